@@ -1,0 +1,1 @@
+"""Certified optimal sample allocation for stratified surveys."""

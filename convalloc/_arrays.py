@@ -1,0 +1,74 @@
+"""Array types and small sparse helpers shared by every layer."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.intp]
+Flags: TypeAlias = NDArray[np.bool_]
+Labels: TypeAlias = NDArray[np.object_]
+Matrix: TypeAlias = "sparse.csr_array[np.float64, tuple[int, int]]"
+
+
+def matrix(values: Any, rows: Any, columns: Any, shape: tuple[int, int]) -> Matrix:
+    """A sparse matrix from triplets, with repeats added and zeros left out."""
+    result: Matrix = sparse.csr_array((np.asarray(values, float), (rows, columns)), shape=shape)
+    result.eliminate_zeros()
+    return result
+
+
+def as_matrix(value: Any) -> Matrix:
+    return sparse.csr_array(value, dtype=np.float64)
+
+
+def zeros(rows: int, columns: int) -> Matrix:
+    return sparse.csr_array((rows, columns), dtype=np.float64)
+
+
+def diagonal(values: Floats) -> Matrix:
+    """A diagonal matrix that stores every entry, so that row i is entry i."""
+    steps = np.arange(len(values) + 1)
+    return sparse.csr_array((values, steps[:-1], steps), shape=(len(values), len(values)))
+
+
+def with_entries(pattern: Matrix, entries: Floats) -> Matrix:
+    """The same sparsity pattern with other stored values."""
+    return sparse.csr_array((entries, pattern.indices, pattern.indptr), shape=pattern.shape)
+
+
+def scale_rows(values: Matrix, factors: Floats) -> Matrix:
+    return with_entries(values, values.data * np.repeat(factors, row_counts(values)))
+
+
+def scale_columns(values: Matrix, factors: Floats) -> Matrix:
+    return with_entries(values, values.data * factors[values.indices])
+
+
+def row_counts(values: Matrix) -> Ints:
+    return np.diff(values.indptr).astype(np.intp)
+
+
+def entry_rows(values: Matrix) -> Ints:
+    """The row of each stored entry."""
+    return np.repeat(np.arange(values.shape[0]), row_counts(values))
+
+
+def sums(codes: NDArray[Any], values: Floats, count: int) -> Floats:
+    """The sum of `values` for each code from 0 to `count - 1`."""
+    return np.bincount(codes, weights=values, minlength=count).astype(np.float64, copy=False)
+
+
+def ratio(top: Any, bottom: Any, otherwise: float = 0.0) -> Floats:
+    """`top / bottom`, with `otherwise` where the bottom is zero."""
+    result = np.full(np.broadcast(top, bottom).shape, otherwise)
+    np.divide(top, bottom, out=result, where=np.asarray(bottom) != 0)
+    return result
+
+
+def frozen(values: NDArray[Any]) -> NDArray[Any]:
+    """The same array, made read-only."""
+    values.flags.writeable = False
+    return values

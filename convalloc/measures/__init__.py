@@ -1,0 +1,1 @@
+"""Labelled convex functions of the stratum sample sizes."""

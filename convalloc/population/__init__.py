@@ -1,0 +1,1 @@
+"""Validated strata, their domains, and household links."""

@@ -1,0 +1,73 @@
+"""Where a table keeps each survey variable."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import TypeAlias
+
+import numpy as np
+
+from convalloc._arrays import Floats
+from convalloc.errors import InputError, unknown
+from convalloc.population import ranges
+from convalloc.population.cells import Moments
+from convalloc.population.ranges import Range
+from convalloc.population.table import Table
+
+Source: TypeAlias = str | float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Variable:
+    """A variable's `mean` and `sd` (divisor N - 1), or its `proportion`, and its design effect.
+
+    Each is a column's name or one number. The mean is needed only for a CV, for a composite
+    estimator's default between-area variance, and for domains that cut across strata.
+    """
+
+    mean: Source | None = None
+    sd: Source | None = None
+    proportion: Source | None = None
+    deff: Source = 1.0
+
+
+VariableSpec: TypeAlias = Variable | tuple[Source | None, Source] | Mapping[str, Source]
+
+
+def as_variable(name: str, spec: VariableSpec) -> Variable:
+    if isinstance(spec, Mapping):
+        keys = [field.name for field in fields(Variable)]
+        for key in spec.keys() - set(keys):
+            raise InputError(f"Variable {name!r}: {unknown('key', key, keys)}")
+        spec = Variable(**spec)
+    elif isinstance(spec, tuple | list) and len(spec) == 2:
+        spec = Variable(mean=spec[0], sd=spec[1])
+    if not isinstance(spec, Variable):
+        raise InputError(f"Variable {name!r}: expected (mean, sd) or a Variable, got {spec!r}.")
+    if spec.proportion is None and spec.sd is None:
+        raise InputError(f"Variable {name!r} needs an sd (with a mean, for CVs) or a proportion.")
+    if spec.proportion is not None and (spec.sd is not None or spec.mean is not None):
+        raise InputError(f"Variable {name!r}: give a proportion, or a mean and sd, but not both.")
+    return spec
+
+
+def row_values(table: Table, source: Source, allowed: Range, what: str) -> Floats:
+    """One value per row of the table, from a column or from one number."""
+    if isinstance(source, str) and not ranges.is_percentage(source):
+        return table.numbers(source, allowed)
+    return np.full(len(table), allowed.check(source, what))
+
+
+def read_moments(table: Table, counts: Floats, name: str, variable: Variable) -> Moments:
+    if variable.proportion is not None:
+        share = row_values(table, variable.proportion, ranges.SHARE, f"The proportion of {name!r}")
+        return Moments(share, np.where(counts > 1, counts * share * (1 - share), 0.0))
+    assert variable.sd is not None
+    if isinstance(variable.sd, str) and not ranges.is_percentage(variable.sd):
+        # Most software leaves the standard deviation of a single unit empty.
+        sd = np.nan_to_num(table.numbers(variable.sd, ranges.NON_NEGATIVE, counts == 1))
+    else:
+        sd = row_values(table, variable.sd, ranges.NON_NEGATIVE, f"The sd of {name!r}")
+    mean = None
+    if variable.mean is not None:
+        mean = row_values(table, variable.mean, ranges.FINITE, f"The mean of {name!r}")
+    return Moments(mean, (counts - 1) * sd**2)

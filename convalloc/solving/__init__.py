@@ -1,0 +1,1 @@
+"""Optimisation on arrays alone: nothing here knows a survey word."""

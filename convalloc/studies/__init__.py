@@ -1,0 +1,1 @@
+"""Work that solves or samples a problem many times."""
