@@ -8,7 +8,7 @@ import pandas as pd
 
 from convalloc._arrays import Flags, Floats, Ints, Labels
 from convalloc.errors import DataError, listing, unknown
-from convalloc.population.numbers import parse_numbers
+from convalloc.population.numbers import LIKELY_POINT, parse_numbers
 from convalloc.population.ranges import Range
 
 JOINER = " / "
@@ -32,9 +32,20 @@ def to_pandas(data: Any) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         named = [name for name in data.index.names if name is not None and name not in data.columns]
         return (data.reset_index(named) if named else data).reset_index(drop=True)
+    if hasattr(data, "collect_schema") and hasattr(data, "collect"):
+        data = data.collect()
+    if hasattr(data, "read_all"):
+        data = data.read_all()
     if hasattr(data, "to_pandas"):
-        converted: pd.DataFrame = data.to_pandas()
-        return converted
+        try:
+            converted = data.to_pandas()
+        except ImportError:
+            if not hasattr(data, "get_columns"):
+                raise
+            # Polars converts through pyarrow, which may not be installed.
+            converted = pd.DataFrame({each.name: each.to_numpy() for each in data.get_columns()})
+        if isinstance(converted, pd.DataFrame):
+            return to_pandas(converted)
     try:
         if isinstance(data, Mapping | list):
             return pd.DataFrame(data)
@@ -53,7 +64,7 @@ class Table:
         self.data = frame.set_axis([label_of(name) for name in frame.columns], axis="columns")
         self.data.attrs = {}
         self.source: str = origin.get("source", "The table")
-        self.decimal: str | None = origin.get("decimal")
+        self.decimal: str | None = origin.get("decimal", LIKELY_POINT)
         self.notices: list[str] = list(origin.get("notices", ()))
         # Once known, these let an error name the stratum of a row.
         self.stratum_of: Ints | None = None
