@@ -1,12 +1,48 @@
-"""Read a table from a file."""
+"""Read a table from a file, whose kind is told by its contents and not by its name."""
 
+import bz2
+import gzip
+import io
+import lzma
 import os
+import re
+import zipfile
+from collections.abc import Callable
 from pathlib import Path
 
 import pandas as pd
 
-from convalloc.errors import DataError
+from convalloc.errors import DataError, InputError, MissingExtraError
+from convalloc.files.decimal_mark import find_decimal
+from convalloc.files.delimited import read_delimited
+from convalloc.files.reading import Reading
+from convalloc.files.spreadsheets import read_spreadsheet
+from convalloc.files.statistical import read_arrow, read_r, read_readstat
+from convalloc.files.text import read_bytes
 from convalloc.population.table import ORIGIN
+
+_SIGNATURES = {
+    "zip": rb"PK\x03\x04",
+    "xls": rb"\xd0\xcf\x11\xe0",
+    "parquet": rb"PAR1[\x00-\x1f]",
+    "feather": rb"ARROW1\x00",
+    "sas7bdat": rb"\x00{12}\xc2\xea\x81\x60",
+    "xport": rb"HEADER RECORD\*{7}",
+    "dta": rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01",
+    "sav": rb"\$FL[23]@",
+    "por": rb".{0,600}SPSS PORT FILE",
+    "r": rb"RD[XAB][23]\r?\n|[XB]\n[\x00\x02\x03]\x00|A\r?\n[23]\r?\n\d{6}\r?\n",
+    "gzip": rb"\x1f\x8b",
+    "bzip2": rb"BZh\d1AY",
+    "xz": rb"\xfd7zXZ",
+    "pdf": rb"%PDF-",
+}
+_DECOMPRESS: dict[str, Callable[[bytes], bytes]] = {
+    "gzip": gzip.decompress,
+    "bzip2": bz2.decompress,
+    "xz": lzma.decompress,
+}
+_WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 
 
 def read_table(
@@ -18,10 +54,78 @@ def read_table(
     decimal: str | None = None,
     header_row: int | None = None,
 ) -> pd.DataFrame:
-    """A file's table, with text cells exactly as typed."""
+    """A file's table, with text cells exactly as typed.
+
+    Reads CSV and TSV, Excel and OpenDocument workbooks, Parquet, and the files of SAS, Stata, SPSS
+    and R. The cells of a text file all stay text: `Strata` parses the columns it uses as numbers.
+
+    The options are needed only where a file does not tell. `sheet` names a sheet or an R data
+    frame, or counts it from 1. `decimal` is "." or ",". `header_row` counts from 1.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Expected the path of a file, but got {type(path).__name__}.")
+    if delimiter in ("tab", "\\t"):
+        delimiter = "\t"
+    reading = Reading(Path(path), sheet, encoding, delimiter, header_row)
+    _check_options(reading, decimal)
     try:
-        table = pd.read_csv(path, dtype=str, keep_default_na=False)
-    except (OSError, ValueError) as error:
-        raise DataError(f"{path} cannot be read: {error}") from error
-    table.attrs[ORIGIN] = {"source": Path(path).name, "decimal": decimal, "notices": ()}
+        table = _read(read_bytes(path), reading)
+    except (DataError, MissingExtraError):
+        raise
+    except InputError as error:
+        raise DataError(str(error)) from error
+    decimal = decimal or find_decimal(table, reading)
+    table.attrs = {
+        ORIGIN: {"source": reading.name, "decimal": decimal, "notices": tuple(reading.notices)}
+    }
     return table
+
+
+def _check_options(reading: Reading, decimal: str | None) -> None:
+    sheet, encoding, delimiter = reading.sheet, reading.encoding, reading.delimiter
+    row = reading.header_row
+    is_delimiter = isinstance(delimiter, str) and len(delimiter) == 1 and delimiter not in '"\r\n'
+    for name, value, valid, expected in (
+        ("sheet", sheet, type(sheet) is int or isinstance(sheet, str), "a name or a number"),
+        ("encoding", encoding, isinstance(encoding, str), 'a name such as "utf-8" or "cp1252"'),
+        ("delimiter", delimiter, is_delimiter, 'one character, such as ";", or "tab"'),
+        ("decimal", decimal, decimal in (".", ","), '"." or ","'),
+        ("header_row", row, type(row) is int and row >= 1, "a whole number, counted from 1"),
+    ):
+        if value is not None and not valid:
+            raise InputError(f"{reading.name}: {name} must be {expected}, but it is {value!r}.")
+
+
+def _kind(raw: bytes) -> str:
+    kinds = (kind for kind, start in _SIGNATURES.items() if re.match(start, raw, re.DOTALL))
+    return next(kinds, "text")
+
+
+def _read(raw: bytes, reading: Reading) -> pd.DataFrame:
+    kind = _kind(raw)
+    packed = kind in _DECOMPRESS
+    if packed:
+        with reading.as_format(f"a {kind} file"):
+            raw = _DECOMPRESS[kind](raw)
+        kind = _kind(raw)
+    if kind == "text":
+        return read_delimited(raw, reading)
+    if kind == "r":
+        return read_r(raw, reading)
+    if kind == "pdf":
+        raise DataError(f"{reading.name} is a PDF document. Save its table as CSV.")
+    if packed or (kind == "zip" and not _is_workbook(raw, reading)):
+        raise DataError(
+            f"{reading.name} is an archive or a document; expected a table. Unpack it, or save its"
+            " table as CSV."
+        )
+    if kind in ("zip", "xls"):
+        return read_spreadsheet(raw, reading)
+    if kind in ("parquet", "feather"):
+        return read_arrow(raw, reading, kind)
+    return read_readstat(reading, kind)
+
+
+def _is_workbook(raw: bytes, reading: Reading) -> bool:
+    with reading.as_format("a workbook"), zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        return not _WORKBOOK_PARTS.isdisjoint(archive.namelist())

@@ -15,9 +15,9 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
+_CONTROL = re.compile(r"[\x01-\x08\x0e-\x19]")
 _SAMPLE = 65_536
-LEGACY = "cp1252"
+_LEGACY = "cp1252"
 
 
 def read_text(path: str | os.PathLike[str]) -> str:
@@ -52,7 +52,7 @@ def decode(raw: bytes, name: str, encoding: str | None = None, *, advice: str) -
         except UnicodeDecodeError:
             if marked or encoding or codec != "utf-8" or _is_partly_utf8(raw):
                 raise
-            codec, assumed = LEGACY, True
+            codec, assumed = _LEGACY, True
             text = raw.decode(codec)
     except LookupError:
         raise InputError(
@@ -61,9 +61,8 @@ def decode(raw: bytes, name: str, encoding: str | None = None, *, advice: str) -
     except UnicodeDecodeError as error:
         before = raw[: error.start].decode(codec, errors="replace")
         _refuse_binary(before, name, advice)
-        line = max(before.count("\n"), before.count("\r")) + 1
         raise InputError(
-            f"{name}, line {line:,}: expected text in {codec}, but found the byte"
+            f"{name}, line {_last_line(before):,}: expected text in {codec}, but found the byte"
             f" 0x{raw[error.start]:02X}. {advice}"
         ) from None
     # DOS programs end a file with Ctrl-Z.
@@ -88,5 +87,14 @@ def _is_partly_utf8(raw: bytes) -> bool:
 
 
 def _refuse_binary(text: str, name: str, advice: str) -> None:
-    if "\0" in text or len(_CONTROL.findall(text, 0, _SAMPLE)) > min(len(text), _SAMPLE) / 50:
+    if len(_CONTROL.findall(text, 0, _SAMPLE)) > min(len(text), _SAMPLE) / 50:
         raise InputError(f"{name}: expected text, but found binary data. {advice}")
+    if (zero := text.find("\0")) >= 0:
+        raise InputError(
+            f"{name}, line {_last_line(text[:zero]):,}: expected text, but found a NUL character."
+            " Remove it, or export the file again."
+        )
+
+
+def _last_line(text: str) -> int:
+    return max(text.count("\n"), text.count("\r")) + 1

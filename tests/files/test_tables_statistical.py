@@ -1,0 +1,133 @@
+from decimal import Decimal
+
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pyreadstat
+import pytest
+import rdata
+
+from convalloc.errors import DataError
+from convalloc.files.tables import read_table
+from convalloc.population.strata import Strata
+
+COLUMNS = {"id": ["NA", "01", "1", "Åre"], "N": [10, 20, 40, 5], "sd": [0.1, 1.234, 3.0, 2.0]}
+WRITERS = {
+    "parquet": lambda table, path: table.set_index("id").to_parquet(path),
+    "feather": lambda table, path: table.to_feather(path),
+    "sav": pyreadstat.write_sav,
+    "zsav": lambda table, path: pyreadstat.write_sav(table, path, compress=True),
+    "dta": pyreadstat.write_dta,
+    "old.dta": lambda table, path: table.to_stata(path, version=114, write_index=False),
+    "xpt": pyreadstat.write_xport,
+    "rds": lambda table, path: rdata.write_rds(path, table),
+    "ascii.rds": lambda table, path: rdata.write_rds(path, table, file_format="ascii"),
+    "rda": lambda table, path: rdata.write_rda(path, {"strata": table, "k": 3}, compression="xz"),
+}
+
+
+def plain_table():
+    return pd.DataFrame(COLUMNS).astype({"id": object})
+
+
+def assert_read(table):
+    strata = Strata(table, id="id", size="N", cost="sd")
+    assert strata.labels.tolist() == COLUMNS["id"]
+    assert strata.size.tolist() == COLUMNS["N"]
+    assert strata.cost.tolist() == COLUMNS["sd"]
+    assert strata.notices == ()
+
+
+@pytest.mark.parametrize("kind", WRITERS)
+def test_each_format_whole_and_cut_short(tmp_path, kind):
+    path = tmp_path / "no extension"
+    WRITERS[kind](plain_table(), str(path))
+    assert_read(read_table(path))
+    path.write_bytes(path.read_bytes()[:100])
+    with pytest.raises(DataError, match="cut short"):
+        read_table(path)
+
+
+@pytest.mark.parametrize("write", [pyreadstat.write_sav, pyreadstat.write_dta])
+def test_value_labels_name_groups_and_codes_are_numbers(tmp_path, write):
+    frame = pd.DataFrame({"region": [1, 1, 2, 3, 4], "owner": [0, 1, 1, 1, 0]})
+    labels = {"region": {1: "North", 2: "Other", 3: "Other"}, "owner": {0: "No", 1: "Yes"}}
+    write(frame, str(tmp_path / "frame"), variable_value_labels=labels)
+    strata = Strata.from_frame(read_table(tmp_path / "frame"), strata="region", variables="owner")
+    assert strata.labels.tolist() == ["North", "Other (2)", "Other (3)", "4"]
+    assert strata.mean("owner").tolist() == [0.5, 1, 1, 0]
+
+
+def test_r_factors_give_their_levels_and_never_their_codes(tmp_path):
+    factors = {name: pd.Categorical([*map(str, values)]) for name, values in COLUMNS.items()}
+    rdata.write_rds(tmp_path / "strata.rds", pd.DataFrame(factors))
+    assert_read(read_table(tmp_path / "strata.rds"))
+
+
+def test_a_tibble_with_dates_and_value_labels(tmp_path):
+    def vector(values, **attributes):
+        """An object in the text form of R's serialisation."""
+        kind = {str: 16, int: 13, float: 14, list: 19}[type(values[0])]
+        parts = [kind + 512 * bool(attributes) + 256 * ("class" in attributes), len(values)]
+        for value in values:
+            parts += value if kind == 19 else [262153, len(value), value] if kind == 16 else [value]
+        for name, value in attributes.items():
+            parts += [1026, 1, 262153, len(name), name, *value]
+        return parts + [254] * bool(attributes)
+
+    day = vector([19783.0, 19784.0], **{"class": vector(["Date"])})
+    region = vector(
+        [2.0, 1.0],
+        labels=vector([1.0, 2.0], names=vector(["North", "South"])),
+        **{"class": vector(["haven_labelled", "vctrs_vctr", "double"])},
+    )
+    tibble = vector(
+        [day, region, vector([5e-324, 1e-323], **{"class": vector(["integer64"])})],
+        names=vector(["day", "region", "N"]),
+        **{"class": vector(["tbl_df", "tbl", "data.frame"]), "row.names": vector([1, 2])},
+    )
+    (tmp_path / "t.rds").write_text("".join(f"{x}\n" for x in ["A", 2, 262912, 131840, *tibble]))
+    assert read_table(tmp_path / "t.rds").to_dict("list") == {
+        "day": ["2024-03-01", "2024-03-02"],
+        "region": ["South", "North"],
+        "N": [1, 2],
+    }
+
+
+def test_r_row_names_become_a_column(tmp_path):
+    rdata.write_rds(
+        tmp_path / "strata.rds", pd.DataFrame({"N": [5, 6]}, pd.Index(["a", "b"], object))
+    )
+    assert read_table(tmp_path / "strata.rds")["row.names"].tolist() == ["a", "b"]
+
+
+def test_sheet_picks_a_data_frame_from_a_workspace(tmp_path):
+    path = tmp_path / "work.rda"
+    rdata.write_rda(path, {"errors": pd.DataFrame({"cv": [0.1]}), "strata": plain_table()})
+    with pytest.raises(DataError, match="2 data frames with data: 'errors', 'strata'"):
+        read_table(path)
+    assert_read(read_table(path, sheet="strata"))
+    rdata.write_rda(path, {"k": 3})
+    with pytest.raises(DataError, match="no data frame"):
+        read_table(path)
+
+
+def test_parquet_decimals_and_padded_text(tmp_path):
+    table = pd.DataFrame(COLUMNS)
+    table["id"] += "  "
+    table["sd"] = [Decimal(str(value)) for value in COLUMNS["sd"]]
+    table.to_parquet(tmp_path / "strata.parquet")
+    assert_read(read_table(tmp_path / "strata.parquet"))
+
+
+@pytest.mark.parametrize("make", [pl.DataFrame, pl.LazyFrame, pa.table, pa.record_batch])
+def test_polars_and_arrow_tables(make):
+    assert_read(make(COLUMNS))
+
+
+def test_polars_without_pyarrow(monkeypatch):
+    def refuse(self):
+        raise ModuleNotFoundError("pyarrow")
+
+    monkeypatch.setattr(pl.DataFrame, "to_pandas", refuse)
+    assert_read(pl.DataFrame(COLUMNS).with_columns(pl.col("id").cast(pl.Categorical)))

@@ -1,0 +1,244 @@
+import gzip
+import subprocess
+import sys
+
+import pytest
+
+from convalloc.errors import DataError, InputError
+from convalloc.files import splitting
+from convalloc.files.tables import read_table
+from convalloc.files.text import read_text
+from convalloc.population import ranges
+from convalloc.population.table import ORIGIN, Table
+
+CLEAN = "id,N,mean\nZürich,1200,0.5\nNA,30,1234.5\n01,7,2\n"
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, name="strata.csv", **options):
+        path = tmp_path / name
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_table(path, **options)
+
+    return read
+
+
+def numbers(frame, column):
+    return Table(frame).numbers(column, ranges.FINITE).tolist()
+
+
+def notices(frame):
+    return " ".join(frame.attrs[ORIGIN]["notices"])
+
+
+def assert_clean(frame):
+    assert frame.columns.tolist() == ["id", "N", "mean"]
+    assert frame["id"].tolist() == ["Zürich", "NA", "01"]
+    assert numbers(frame, "N") == [1200, 30, 7]
+    assert numbers(frame, "mean") == [0.5, 1234.5, 2]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(CLEAN.encode(codec) for codec in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32")),
+        *(CLEAN.replace("\n", end) for end in ("\r\n", "\r", "\n\n", ",\n", "\n,,\n", "\n  \n")),
+        *(CLEAN.replace(",", mark) for mark in (";", "\t", "|", " ", " , ", ",,")),
+        CLEAN.replace("ü", "u\u0308"),
+        CLEAN.rstrip(),
+        CLEAN + "\x1a",
+        "sep=:\n" + CLEAN.replace(",", ":"),
+        'id,N,mean\n"Zürich" , "1,200",50%\nNA,30,"1,234.5"\n01,7,2\n',
+        "id;N;mean\nZürich;1.200;0,5\nNA;30;1 234,5\n01;7;2\n",
+        gzip.compress(CLEAN.encode(), mtime=0),
+    ],
+)
+def test_ways_of_saving_one_table(read, content):
+    frame = read(content)
+    assert_clean(frame)
+    assert notices(frame) == ""
+
+
+@pytest.mark.parametrize(
+    ("content", "notice"),
+    [
+        (CLEAN.encode("cp1252"), "If 'Zürich' looks wrong"),
+        ("Strata\n" + CLEAN, "line 1: left out 1 line above the header"),
+        ("Strata, 2024\n\n" + CLEAN, "'Strata 2024'"),
+        ("Year,2024\nMade by,Ann\n" + CLEAN, "2 lines above"),
+        ("# one, two, three\n" + CLEAN, "above the header"),
+        ("Names,Values,\n" + CLEAN, "'Names Values'"),
+        (CLEAN.replace("mean\n", "mean\n,(firms),$\n"), "units below the header"),
+        (CLEAN + "Source: register, 2024\nProvisional\n", "line 5: left out 2 lines of notes"),
+        (CLEAN + ",,\nFigures are provisional.,,\n", "'Figures are provisional.'"),
+        (CLEAN + "* rounded to tens,,\n", "notes below"),
+        ("id,N,mean\nZürich,1200,0.5\nNA,30,1234.5\n01,7,2\n(3 rows)\n", "(3 rows)"),
+    ],
+)
+def test_what_is_assumed_or_left_out_gets_a_notice(read, content, notice):
+    frame = read(content)
+    assert_clean(frame)
+    assert notice in notices(frame)
+
+
+def test_labels_stay_as_typed(read):
+    labels = ["NA", "01", "1", "1.0", "null", "TRUE", "nan", "#1", "a  b", "1e3", '5" disk']
+    frame = read("id,N\n" + "".join(f" {label} ,5\n" for label in labels))
+    assert frame["id"].tolist() == labels
+    assert frame.attrs[ORIGIN] == {"source": "strata.csv", "decimal": ".", "notices": ()}
+
+
+@pytest.mark.parametrize(
+    "last", ["Yukon,,", "\nNewfoundland and Labrador,,", "#5,,", "Note: x,1,2"]
+)
+def test_a_last_stratum_is_not_taken_for_a_note(read, last):
+    assert len(read(CLEAN + last)) == 4
+
+
+@pytest.mark.parametrize(
+    ("content", "columns", "rows"),
+    [
+        ('"","id","N"\n"1","a",5\n"2","b",6\n', ["column 1", "id", "N"], 2),
+        ('"id" "N"\n"1" "a, b" 5\n"2" "b" 6\n', ["row.names", "id", "N"], 2),
+        (",N\na,5\nb,6\n", ["column 1", "N"], 2),
+        ("id,2023,2024\na,1,2\nb,3,4\n", ["id", "2023", "2024"], 2),
+        ("id,x,y\na,,\nb,high,low\nc,1,2\n", ["id", "x", "y"], 3),
+        ("id,x,\na,1,see\nb,1,also\nc,1,\n", ["id", "x", "column 3"], 3),
+        ("id,x,y\na,1,\n\nid,x,y\nb,2,3\n", ["id", "x", "y"], 3),
+        ("id,kind\na,x\n\nb,y\n", ["id", "kind"], 2),
+        ("region\nNorth East\nSouth\n", ["region"], 2),
+        ('id,"Size\n(firms)"\n"a\nb",5\n', ["id", "Size (firms)"], 1),
+        ("id,tags\na,x;y\nb,x;z\n", ["id", "tags"], 2),
+        ("id;size, in m\na;1,5\nb;2,5\n", ["id", "size, in m"], 2),
+    ],
+)
+def test_awkward_headers(read, content, columns, rows):
+    frame = read(content)
+    assert (frame.columns.tolist(), len(frame), notices(frame)) == (columns, rows, "")
+
+
+def test_options_settle_what_a_file_does_not_tell(read):
+    content = "a:b\nid:N\nŁódź:1.234\n".encode("cp1250")
+    frame = read(content, encoding="cp1250", delimiter=":", decimal=",", header_row=2, sheet="x")
+    assert frame["id"].tolist() == ["Łódź"]
+    assert numbers(frame, "N") == [1234]
+    assert "sheet does not apply" in notices(frame)
+
+
+@pytest.mark.parametrize(
+    ("content", "value"),
+    [
+        ("id,x\na,1.234\n", 1.234),
+        ('id,x\n"a, b",1.234\n', 1.234),
+        ("id;x;y\na;1.234;0,5\n", 1234),
+        ("id;x;y\na;1,234;0,5\n", 1.234),
+        ("id\tx\ty\na\t1.234\t0.125\n", 1.234),
+        ('id,x,y\na,"1,234",0.5\n', 1234),
+        ("id;x;y\n47.1;1.234;0,5\n", 1234),
+    ],
+)
+def test_the_whole_file_decides_the_decimal_mark(read, content, value):
+    assert numbers(read(content), "x") == [value]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        'id,x\na,"1,234"\n',
+        "id;x\na;1,234\n",
+        "id\tx\na\t1.234\n",
+        "id;x\n47.1;1.234\n",
+        "x;id\n1.234;01.11\n",
+        "id;x;y;z\na;1.234;0,5;0.5\n",
+    ],
+)
+def test_an_ambiguous_number_is_refused_only_when_used(read, content):
+    frame = read(content)
+    with pytest.raises(DataError, match=r"strata.csv, column 'x'.*decimal = \",\""):
+        numbers(frame, "x")
+
+
+def test_an_unusual_mark_taken_from_another_column_gets_a_notice(read):
+    assert "like '47.1' in column 'id'" in notices(read("x;id\n1.234;47.1\n"))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "is empty"),
+        (" \n,,\n", "is empty"),
+        ("id,N\n", "no rows of data"),
+        (CLEAN + "x,1,2,5\n", "line 5: expected 3 cells.*found 4"),
+        ("id,x,note\na,1,\nb,1,5,\n", "line 3: expected 3 cells"),
+        ("id,x\na,1,5\nb,2,5\n", "line 2: expected 2 cells"),
+        ('id,N,mean\n"a\nb",1,2\nc,1\nd,1,2\n', "line 4: expected 3 cells.*found 2"),
+        ("id,N,N\na,1,2\n", "line 1: 2 columns are named 'N'"),
+        ('id,N\na,1\n"b,2\nc,3\n', "line 3: a cell opens with a quotation mark"),
+        ('id,N\na,1\n",2\n",3\nd,4\n', "line 3: a quotation mark .* joins"),
+        ("id,N\nШилд,1\n".encode("cp1251"), "encoding = "),
+        ("id,N\nZürich,1\n".encode() + b"Gen\xe8ve,2\n", "line 3.*0xE8"),
+        ("id,N\na\0,1\n", "line 2.*NUL"),
+        (bytes(range(256)) * 4, "binary data"),
+        ("<html><table></table></html>", "web page"),
+        ("%PDF-1.7", "PDF"),
+        (b"PK\x03\x04 cut short", "damaged"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "damaged"),
+    ],
+)
+def test_a_faulty_file_gets_one_clear_error(read, content, message):
+    with pytest.raises(DataError, match=f"strata.csv.*{message}"):
+        read(content)
+
+
+@pytest.mark.parametrize(
+    "option",
+    [
+        {"decimal": ";"},
+        {"delimiter": ";;"},
+        {"header_row": 0},
+        {"header_row": 9},
+        {"encoding": "klingon"},
+        {"sheet": 1.5},
+    ],
+)
+def test_a_bad_option_is_named(read, option):
+    with pytest.raises(InputError, match=next(iter(option))):
+        read(CLEAN, **option)
+
+
+def test_a_missing_file_and_a_folder(tmp_path):
+    with pytest.raises(DataError, match="does not exist"):
+        read_table(tmp_path / "none.csv")
+    with pytest.raises(DataError, match="is a folder"):
+        read_table(tmp_path)
+
+
+def test_the_contents_count_and_not_the_extension(read):
+    assert_clean(read(CLEAN, "strata.xlsx"))
+
+
+@pytest.mark.parametrize("arrow", [True, False])
+def test_the_fast_routes_read_as_the_general_one(read, monkeypatch, arrow):
+    monkeypatch.setattr(splitting, "_LARGE_BYTES", 0)
+    monkeypatch.setattr(splitting, "_BLOCK_ROWS", 2)
+    if not arrow:
+        monkeypatch.setitem(sys.modules, "pyarrow.csv", None)
+    for end in ("\n", "\xa0\r\n", "\r", "\n\n", ",\n"):
+        assert_clean(read(CLEAN.replace("\n", end)))
+    assert_clean(read("Title,,\n" + CLEAN + "Source: register\n"))
+    with pytest.raises(DataError, match="line 5: expected 3 cells"):
+        read(CLEAN + "x,1\ny,1,2,3\n")
+
+
+def test_the_readers_are_imported_only_when_needed():
+    heavy = {"python_calamine", "pyreadstat", "rdata", "polars", "pyarrow.parquet"}
+    code = f"import sys, convalloc.files.tables; assert not {heavy} & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize("codec", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+def test_problem_files_from_windows_editors(tmp_path, codec):
+    path = tmp_path / "problem.toml"
+    path.write_bytes('title = "Québec"\r\nmin_n = 2\r\n'.encode(codec))
+    assert read_text(path) == 'title = "Québec"\nmin_n = 2\n'

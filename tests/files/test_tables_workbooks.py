@@ -1,0 +1,156 @@
+import datetime
+import sys
+import zipfile
+from pathlib import Path
+
+import openpyxl
+import pytest
+
+from convalloc.errors import DataError, MissingExtraError
+from convalloc.files.tables import read_table
+from convalloc.population import ranges
+from convalloc.population.strata import Strata
+from convalloc.population.table import Table
+
+ROWS = [["region", "id", "N"], ["North", "a", 10], [None, "b", 20]]
+
+
+def workbook(**sheets):
+    book = openpyxl.Workbook()
+    book.remove(book.active)
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    return book
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "book.xlsx"
+
+
+def rewrite(path, old, new):
+    with zipfile.ZipFile(path) as archive:
+        parts = {name: archive.read(name) for name in archive.namelist()}
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in parts.items():
+            archive.writestr(name, content.replace(b"<v />", b"<v></v>").replace(old, new))
+
+
+def test_cells_come_out_as_they_are_shown(path):
+    labels = ["NA", " 01 ", 1, 1.5, True, datetime.date(2024, 3, 1), 7]
+    rows = [[None, label, 10, 0.125] for label in labels]
+    margins = [["Strata, 2024"], [], [None, "id", "N ", "rate"]]
+    book = workbook(Data=[*margins, *rows, [None, "Total", 70], [], ["Source: register"]], Empty=[])
+    book["Data"]["B10"].number_format = "000"
+    book["Data"]["D4"].number_format = "0%"
+    book["Data"]["D5"] = "12,5%"
+    book.save(path)
+    strata = Strata(read_table(path), id="id", size="N", response_rate="rate")
+    assert strata.labels.tolist() == ["NA", "01", "1", "1.5", "TRUE", "2024-03-01", "007"]
+    assert strata.response_rate.tolist() == [0.125] * 7
+    assert len(strata.notices) == 3
+    assert "book.xlsx, sheet 'Data', row 13" in strata.notices[1]
+
+
+def test_several_sheets_need_a_choice(path):
+    book = workbook(Notes=[["Read me"]], Data=ROWS)
+    book.save(path)
+    with pytest.raises(DataError, match=r"2 sheets with data: 'Notes', 'Data'.*sheet = "):
+        read_table(path)
+    with pytest.raises(DataError, match="Did you mean 'Data'"):
+        read_table(path, sheet="Date")
+    for sheet in ("Data", "data", 2):
+        assert read_table(path, sheet=sheet)["N"].tolist() == [10, 20]
+    book["Notes"].sheet_state = "hidden"
+    book.active = 1
+    book.save(path)
+    assert "hidden sheets" in Table(read_table(path)).notices[0]
+
+
+def test_merged_labels_are_repeated_and_merged_numbers_refused(path):
+    book = workbook(Data=ROWS)
+    book["Data"].merge_cells("A2:A3")
+    book.save(path)
+    assert read_table(path)["region"].tolist() == ["North", "North"]
+    book["Data"].merge_cells("C2:C3")
+    book.save(path)
+    with pytest.raises(DataError, match="cells C2:C3: one number is merged"):
+        read_table(path)
+
+
+def test_a_header_of_two_rows(path):
+    book = workbook(Data=[["id", "N", "Sales"], [None, None, "mean", "sd"], ["a", 5, 2, 1]])
+    for span in ("A1:A2", "B1:B2", "C1:D1"):
+        book["Data"].merge_cells(span)
+    book.save(path)
+    assert read_table(path).to_dict("records") == [{"id": "a", "N": 5, "mean": 2, "sd": 1}]
+
+
+@pytest.mark.parametrize("stored", [b"<v></v>", b"<v>0</v>"])
+def test_a_formula_needs_its_result(path, stored):
+    workbook(Data=[*ROWS, ["South", "c", "=C2+C3"]]).save(path)
+    rewrite(path, b"<v></v>", stored)
+    with pytest.raises(DataError, match=r"cell C4.*never calculated"):
+        read_table(path)
+    rewrite(path, stored, b"<v>30</v>")
+    assert read_table(path)["N"].tolist() == [10, 20, 30]
+
+
+def test_an_error_cell_is_not_a_missing_value(path):
+    workbook(Data=[*ROWS, ["South", "c", "#DIV/0!"]]).save(path)
+    with pytest.raises(DataError, match="found '#DIV/0!'"):
+        Table(read_table(path)).numbers("N", ranges.FINITE, may_be_empty=True)
+
+
+def test_a_workbook_under_another_name(tmp_path):
+    workbook(Data=ROWS).save(tmp_path / "book.csv")
+    assert read_table(tmp_path / "book.csv")["N"].tolist() == [10, 20]
+
+
+def test_old_excel():
+    table = read_table(Path(__file__).parent / "data" / "strata.xls")
+    assert table.to_dict("list") == {"region": ["North"] * 2, "id": ["01", "NA"], "N": [10, 25]}
+
+
+def test_open_document(tmp_path):
+    def text(value, more=""):
+        start = f'<table:table-cell office:value-type="string" {more}>'
+        return f"{start}<text:p>{value}</text:p></table:table-cell>"
+
+    error = 'table:formula="of:=1/0" office:string-value="" calcext:value-type="error"'
+    rows = [
+        text("region") + text("id") + text("rate"),
+        text("North", 'table:number-rows-spanned="2"')
+        + text("01")
+        + '<table:table-cell office:value-type="percentage" office:value="0.8"/>',
+        "<table:covered-table-cell/>" + text("NA") + text("#DIV/0!", error),
+    ]
+    oasis = "urn:oasis:names:tc:opendocument:xmlns"
+    spaces = " ".join(f'xmlns:{name}="{oasis}:{name}:1.0"' for name in ("office", "table", "text"))
+    spaces += (
+        ' xmlns:calcext="urn:org:documentfoundation:names:experimental:calc:xmlns:calcext:1.0"'
+    )
+    with zipfile.ZipFile(tmp_path / "book.ods", "w") as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        archive.writestr("META-INF/manifest.xml", "<manifest/>")
+        archive.writestr(
+            "content.xml",
+            f"<office:document-content {spaces}><office:body><office:spreadsheet>"
+            '<table:table table:name="Data">'
+            + "".join(f"<table:table-row>{row}</table:table-row>" for row in rows)
+            + "</table:table></office:spreadsheet></office:body></office:document-content>",
+        )
+    assert read_table(tmp_path / "book.ods").to_dict("list") == {
+        "region": ["North", "North"],
+        "id": ["01", "NA"],
+        "rate": [0.8, "#DIV/0!"],
+    }
+
+
+def test_a_missing_reader_names_its_install_command(path, monkeypatch):
+    workbook(Data=ROWS).save(path)
+    monkeypatch.setitem(sys.modules, "python_calamine", None)
+    with pytest.raises(MissingExtraError, match=r"pip install python_calamine.*\[excel\]"):
+        read_table(path)
