@@ -16,6 +16,15 @@ def is_labelled(values: object) -> bool:
     return isinstance(values, Mapping | pd.Series)
 
 
+def snapshot(source: Any) -> Any:
+    """A copy that later edits to the user's mapping cannot reach."""
+    if isinstance(source, pd.Series):
+        return source.copy()
+    if isinstance(source, Mapping):
+        return {key: snapshot(value) for key, value in source.items()}
+    return source
+
+
 def refuse_positions(values: object, what: str) -> None:
     if isinstance(values, list | tuple | np.ndarray):
         raise InputError(

@@ -1,0 +1,37 @@
+"""Numbers and row names as people read them."""
+
+import math
+from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Decimal
+
+
+def number(value: float | None, digits: int = 5, towards: int = 0) -> str:
+    """About `digits` significant digits. `towards` rounds up (1) or down (-1), not to nearest."""
+    if value is None or math.isnan(value):
+        return "-"
+    if math.isinf(value):
+        return "infinite"
+    if value == 0:
+        return "0"
+    exact = Decimal(f"{value:.12g}")
+    plain = 1e-5 <= abs(value) < 1e12
+    last = exact.adjusted() - digits + 1
+    mode = {0: ROUND_HALF_EVEN, 1: ROUND_CEILING, -1: ROUND_FLOOR}[towards]
+    rounded = exact.quantize(Decimal(1).scaleb(min(last, 0) if plain else last), mode).normalize()
+    return f"{rounded:,f}" if plain else f"{rounded:e}"
+
+
+def quantity(value: float | None, unit: str, digits: int = 5, towards: int = 0) -> str:
+    if unit != "percent" or value is None or not math.isfinite(value):
+        return number(value, digits, towards)
+    return number(100 * value, digits, towards) + "%"
+
+
+def row_name(
+    name: str, group: str | None, variable: str | None = None, scenario: str | None = None
+) -> str:
+    details = [part for part in (group, variable, scenario) if part is not None]
+    return f"{name} ({', '.join(details)})" if details else name
+
+
+def counted(count: int, one: str, many: str = "") -> str:
+    return f"{count:,} {one if count == 1 else many or one + 's'}"

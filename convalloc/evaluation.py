@@ -1,0 +1,70 @@
+"""The audit of a given allocation."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from convalloc._arrays import Floats, frozen
+from convalloc.model import tables
+from convalloc.outcome import Outcome
+
+if TYPE_CHECKING:
+    from convalloc.problem import Problem
+
+
+class Evaluation(Outcome):
+    """An allocation's objective, size and cost, and how it stands against every limit."""
+
+    def __init__(self, problem: "Problem", sizes: Floats) -> None:
+        self._problem, self._n = problem, frozen(sizes)
+
+    def __repr__(self) -> str:
+        return f"<Evaluation: {self.status}, sample size {self.sample_size:,.6g}>"
+
+    @property
+    def status(self) -> str:
+        """ "feasible" if every limit that is not soft holds, else "violated"."""
+        return "feasible" if self.broken.empty else "violated"
+
+    @property
+    def objective(self) -> float:
+        compiled = self._problem._compiled
+        return compiled.objective_of(compiled.program.value(self._n))
+
+    @property
+    def sample_size(self) -> float:
+        return float(self._n.sum())
+
+    @property
+    def cost(self) -> float:
+        return float(self._problem.strata.cost @ self._n)
+
+    @property
+    def n(self) -> "pd.Series":
+        """The sample sizes, by stratum label."""
+        index = pd.Index(self._problem.strata.labels, dtype=object, name="stratum")
+        return pd.Series(self._n, index=index, name="n", copy=True)
+
+    @property
+    def allocation(self) -> pd.DataFrame:
+        return tables.frame(tables.allocation_columns(self._problem, self._n))
+
+    @property
+    def constraints(self) -> pd.DataFrame:
+        """Each row's `limit`, `value`, `slack`, and whether it `holds`."""
+        return tables.limits_table(self._problem._compiled, self._n).reset_index(drop=True)
+
+    @property
+    def broken(self) -> pd.DataFrame:
+        """The rows of `constraints` that do not hold, soft limits aside."""
+        rows = self.constraints
+        return rows[~rows["holds"] & np.isnan(rows["shortfall"])].reset_index(drop=True)
+
+    @property
+    def measures(self) -> pd.DataFrame:
+        """The values of the problem's `report` measures."""
+        return tables.measures_table(self._problem.report, self._problem.strata, self._n)
+
+    def _sizes(self, whole: bool) -> "pd.Series":
+        return self.n

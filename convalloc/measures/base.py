@@ -1,0 +1,213 @@
+"""The measure: an objective, the left side of a limit, and a reported number."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from dataclasses import KW_ONLY, dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from convalloc._arrays import Floats, Labels
+from convalloc.errors import InputError
+from convalloc.measures.estimators import Estimator
+from convalloc.measures.named_estimators import estimator_for
+from convalloc.measures.rows import Rows, same_label
+from convalloc.population import ranges
+from convalloc.population.allocations import read_allocation
+from convalloc.population.domains import By, Domains, Where, as_filter, as_names
+from convalloc.population.strata import Strata
+
+if TYPE_CHECKING:
+    from convalloc.measures.limits import Limit
+
+
+class Measure(ABC):
+    """A labelled vector of convex functions of the stratum sample sizes.
+
+    Compare it with `<=`, `>=` or `==` to get a limit. To add a measure, define `rows`.
+    """
+
+    # How reports word the measure's values: "units", "cost", "percent" or "".
+    _unit: ClassVar[str] = ""
+    _is_precision: ClassVar[bool] = False
+    # Lets `array * measure` reach this class instead of making an array of measures.
+    __array_ufunc__ = None
+    __hash__ = object.__hash__
+
+    @abstractmethod
+    def rows(self, strata: Strata) -> Rows:
+        """The measure's formula for this population."""
+
+    def describe(self) -> str:
+        """The measure in a few words, for reports."""
+        return type(self).__name__
+
+    def values(self, strata: Strata, allocation: Any) -> pd.DataFrame:
+        """The measure's `group`, `variable` and `value` under an allocation."""
+        groups, variables, values = self._values(strata, read_allocation(allocation, strata))
+        labels = pd.DataFrame({"group": groups, "variable": variables}, dtype=object)
+        return labels.assign(value=values)
+
+    def sum(self, weights: Any = 1.0) -> "Measure":
+        """The rows added up. `weights` is a column, or a value per group or per variable."""
+        from convalloc.measures.combinations import Combined
+
+        return Combined(self, "sum", weights)
+
+    def max(self, weights: Any = 1.0) -> "Measure":
+        """The largest row after weighting: a row of weight 2 is held to half the value."""
+        from convalloc.measures.combinations import Combined
+
+        return Combined(self, "max", weights)
+
+    def __mul__(self, factor: float) -> "Measure":
+        from convalloc.measures.combinations import Sum
+
+        return Sum((self,), (ranges.FINITE.check(factor, "A measure's factor"),))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> "Measure":
+        return self * (1 / ranges.POSITIVE.check(divisor, "A measure's divisor"))
+
+    def __neg__(self) -> "Measure":
+        return self * -1
+
+    def __add__(self, other: "Measure | float") -> "Measure":
+        from convalloc.measures.combinations import Sum
+
+        if isinstance(other, Measure):
+            return Sum((self, other), (1.0, 1.0))
+        constant = ranges.FINITE.check(other, "What is added to a measure")
+        return Sum((self,), (1.0,), constant) if constant else self
+
+    __radd__ = __add__
+
+    def __sub__(self, other: "Measure | float") -> "Measure":
+        return self + -other
+
+    def __le__(self, limit: Any) -> "Limit":
+        return self._limit("<=", limit)
+
+    def __ge__(self, limit: Any) -> "Limit":
+        return self._limit(">=", limit)
+
+    def __eq__(self, limit: Any) -> "Limit":  # type: ignore[override]
+        return self._limit("==", limit)
+
+    def __lt__(self, limit: Any) -> "Limit":
+        raise InputError("A limit includes its end: write <= or >=, not < or >.")
+
+    __gt__ = __lt__
+
+    def _limit(self, sense: Any, value: Any) -> "Limit":
+        from convalloc.measures.limits import Limit
+
+        if not isinstance(value, Measure):
+            return Limit(self, sense, value)
+        return Limit(value - self, "<=", 0.0) if sense == ">=" else Limit(self - value, sense, 0.0)
+
+    def _rows(self, strata: Strata) -> Rows:
+        """`rows`, checked, because a user may have written it."""
+        with np.errstate(over="ignore"):
+            rows = self.rows(strata)
+        if not isinstance(rows, Rows):
+            raise InputError(f"{type(self).__name__}.rows must return Rows, not {rows!r}.")
+        if rows._shape.width != len(strata):
+            raise InputError(
+                f"{type(self).__name__}.rows has {rows._shape.width} columns, but there are"
+                f" {len(strata)} strata. Give each stratum one column."
+            )
+        return rows
+
+    def _limit_rows(self, strata: Strata) -> Rows:
+        return self._rows(strata)
+
+    def _values(self, strata: Strata, n: Floats) -> tuple[Labels, Labels, Floats]:
+        rows = self._rows(strata)
+        values = rows._values(n)
+        if rows._largest:
+            return same_label(None, 1), same_label(None, 1), values.max(keepdims=True)
+        return rows._groups, rows._variables, values
+
+    def _domains(self, strata: Strata) -> Domains:
+        """The groups over which a column of limits or weights is read."""
+        return strata._each()
+
+    def _takes_percentages(self, strata: Strata) -> bool:
+        return True
+
+    def _parts(self) -> tuple["Measure", ...]:
+        """The measures that this one is built from, itself included."""
+        return (self,)
+
+
+@dataclass(frozen=True, eq=False)
+class GroupedMeasure(Measure):
+    """A measure of the whole population, or of each group of `by`, within the filter `where`."""
+
+    _: KW_ONLY
+    by: By = None
+    where: Where = None
+
+    _name: ClassVar[str]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "by", as_names(self.by, "by"))
+        object.__setattr__(self, "where", as_filter(self.where))
+
+    def describe(self) -> str:
+        return self._name + self._describe_groups()
+
+    def _describe_groups(self) -> str:
+        words = f" by {' and '.join(self.by)}" if self.by else ""
+        kept = [f"{column} is {' or '.join(labels)}" for column, labels in as_filter(self.where)]
+        return words + (f" where {' and '.join(kept)}" if kept else "")
+
+    def _domains(self, strata: Strata) -> Domains:
+        return strata.domains(self.by, self.where)
+
+
+@dataclass(frozen=True, eq=False)
+class VariableMeasure(GroupedMeasure):
+    """A measure of one variable, of several, or of all if `variable` is left out."""
+
+    variable: By = None
+
+    _is_precision = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "variable", as_names(self.variable, "variable"))
+
+    def _variable_names(self, strata: Strata) -> tuple[str, ...]:
+        names = as_names(self.variable, "variable") or strata.variables
+        if not names:
+            raise InputError(f"The {self._name} needs a variable, but the strata declare none.")
+        for name in names:
+            strata._cell_moments(name)
+        return names
+
+    def _estimator(self, strata: Strata) -> Estimator:
+        return estimator_for(getattr(self, "estimator", None), strata)
+
+    def _describe_variables(self) -> str:
+        return f" of {', '.join(self.variable)}" if self.variable else ""
+
+
+def with_parameter(holder: Any, name: str, value: object) -> Any:
+    """A copy with this parameter changed wherever it occurs, or `holder` itself if it has none."""
+    if isinstance(holder, tuple):
+        changed = tuple(with_parameter(part, name, value) for part in holder)
+        same = all(new is old for new, old in zip(changed, holder, strict=True))
+        return holder if same else changed
+    if not dataclasses.is_dataclass(holder) or isinstance(holder, type):
+        return holder
+    changes = {}
+    for field in dataclasses.fields(holder):
+        old = getattr(holder, field.name)
+        new = with_parameter(old, name, value)
+        if field.name == name or new is not old:
+            changes[field.name] = value if field.name == name else new
+    return dataclasses.replace(holder, **changes) if changes else holder

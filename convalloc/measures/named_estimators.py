@@ -1,0 +1,29 @@
+"""The built-in estimators by the names that problem files use."""
+
+from convalloc.errors import InputError, unknown
+from convalloc.measures.estimators import Direct, Estimator
+from convalloc.measures.household import Household
+from convalloc.measures.small_areas import Composite, Eblup, FullComposite, ModelAssisted
+from convalloc.population.strata import Strata
+
+ESTIMATORS: dict[str, type[Estimator]] = {
+    "direct": Direct,
+    "composite": Composite,
+    "full_composite": FullComposite,
+    "model_assisted": ModelAssisted,
+    "eblup": Eblup,
+    "household": Household,
+}
+
+
+def as_estimator(estimator: Estimator | str | None) -> Estimator | None:
+    if estimator is None or isinstance(estimator, Estimator):
+        return estimator
+    if not isinstance(estimator, str) or estimator not in ESTIMATORS:
+        raise InputError(unknown("estimator", estimator, ESTIMATORS))
+    return ESTIMATORS[estimator]()
+
+
+def estimator_for(estimator: Estimator | str | None, strata: Strata) -> Estimator:
+    """The stated estimator; else the direct one, or Rosén's for a frame of linked adults."""
+    return as_estimator(estimator) or (Direct() if strata._households is None else Household())

@@ -1,0 +1,67 @@
+"""A limit or a weight for each row of a measure, matched by label."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from convalloc._arrays import Floats, Labels
+from convalloc.errors import InputError
+from convalloc.measures.base import Measure
+from convalloc.measures.rows import Rows
+from convalloc.population import by_label, ranges
+from convalloc.population.ranges import Range
+from convalloc.population.strata import Strata
+from convalloc.population.table import label_of
+
+
+def row_values(
+    source: Any, measure: Measure, rows: Rows, strata: Strata, allowed: Range, what: str
+) -> Floats:
+    """One number, a column, or a table by group, by variable, or by one and then the other."""
+    by_label.refuse_positions(source, what)
+    if isinstance(source, str) and not ranges.is_percentage(source):
+        domains = measure._domains(strata)
+        values = domains._column(source, allowed)
+        places = pd.Index(domains.labels, dtype=object).get_indexer(
+            pd.Index(rows._groups, dtype=object)
+        )
+        if (places >= 0).all():
+            return values[places]
+        if (values != values[0]).any():
+            raise InputError(
+                f"{what}: column {source!r} differs between strata, but the measure's rows are"
+                " not strata. Give one number, or a value for each row's label."
+            )
+        source = float(values[0])
+    return _match(source, rows._groups, rows._variables, allowed, what)
+
+
+def _match(source: Any, groups: Labels, variables: Labels, allowed: Range, what: str) -> Floats:
+    if not by_label.is_labelled(source):
+        return np.full(len(groups), allowed.check(source, what))
+    keys = {label_of(key) for key in source.keys()}  # noqa: SIM118 (a Series iterates its values)
+    per_variable = groups[0] is None or (keys <= set(variables) and not keys <= set(groups))
+    labels, kind = (variables, "variable") if per_variable else (groups, "group")
+    if labels[0] is None:
+        raise InputError(f"{what}: the measure has one row, so give one number, or add by.")
+    if isinstance(source, pd.Series) or not any(map(by_label.is_labelled, source.values())):
+        return by_label.aligned_numbers(source, labels, allowed, kind, what)
+    codes, distinct = pd.factorize(labels)
+    inner = by_label.align(source, distinct, kind, what)
+    values = np.empty(len(labels))
+    for code, at in pd.Series(codes).groupby(codes).indices.items():
+        label, nothing = distinct[code], np.full(len(at), None)
+        rest = (groups[at], nothing) if per_variable else (nothing, variables[at])
+        values[at] = _match(inner.iloc[code], *rest, allowed, f"{what} for {label!r}")
+    return values
+
+
+def stated_as_percentages(source: Any) -> list[bool]:
+    """For each value in a limit, whether it was written with a percent sign."""
+    if isinstance(source, pd.Series):
+        source = {} if pd.api.types.is_numeric_dtype(source) else source.to_dict()
+    if isinstance(source, Mapping):
+        return [flag for value in source.values() for flag in stated_as_percentages(value)]
+    return [ranges.is_percentage(source)]

@@ -1,0 +1,228 @@
+"""The one shape of every formula here, as sparse arrays without labels.
+
+    row_j(x) = constant_j + linear_j . x + sum_t coefficients_jt (1/u_t - 1/anchor_t)
+    u_t = denominators_t . x + offsets_t
+
+Coefficients are non-negative, so each row is convex. The anchor is where a term vanishes: a
+variance is measured from the census, and so never comes from subtracting two large numbers.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from convalloc._arrays import (
+    Flags,
+    Floats,
+    Ints,
+    Matrix,
+    as_matrix,
+    row_counts,
+    scale_columns,
+    scale_rows,
+    with_entries,
+    zeros,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    denominators: Matrix
+    offsets: Floats
+    anchors: Floats
+
+    def __len__(self) -> int:
+        return len(self.offsets)
+
+    @classmethod
+    def none(cls, width: int) -> "Terms":
+        return cls(zeros(0, width), np.zeros(0), np.zeros(0))
+
+    @cached_property
+    def separable(self) -> bool:
+        """Whether each term involves exactly one variable."""
+        return bool((row_counts(self.denominators) == 1).all())
+
+    @cached_property
+    def transposed(self) -> Matrix:
+        return as_matrix(self.denominators.T)
+
+    @cached_property
+    def one_each(self) -> bool:
+        """Whether no variable is in two terms."""
+        return bool((row_counts(self.transposed) <= 1).all())
+
+    def sums(self, x: Floats) -> Floats:
+        return self.denominators @ x + self.offsets
+
+    def values(self, x: Floats) -> Floats:
+        return self.values_at(self.sums(x))
+
+    def values_at(self, sums: Floats, terms: Ints | slice = slice(None)) -> Floats:
+        with np.errstate(divide="ignore"):
+            return (1 - sums / self.anchors[terms]) / sums
+
+    def take(self, terms: Ints) -> "Terms":
+        return Terms(self.denominators[terms], self.offsets[terms], self.anchors[terms])
+
+    def same_as(self, other: "Terms") -> bool:
+        def arrays(terms: Terms) -> tuple[np.ndarray, ...]:
+            sums = terms.denominators
+            return terms.offsets, terms.anchors, sums.indptr, sums.indices, sums.data
+
+        return self is other or all(map(np.array_equal, arrays(self), arrays(other)))
+
+
+@dataclass(frozen=True, eq=False)
+class Shape:
+    constant: Floats
+    linear: Matrix
+    coefficients: Matrix
+    terms: Terms
+
+    def __len__(self) -> int:
+        return len(self.constant)
+
+    @classmethod
+    def affine(cls, linear: Matrix, constant: Floats | None = None) -> "Shape":
+        rows, width = linear.shape
+        constant = np.zeros(rows) if constant is None else constant
+        return cls(constant, linear, zeros(rows, 0), Terms.none(width))
+
+    @property
+    def width(self) -> int:
+        return self.linear.shape[1]
+
+    @cached_property
+    def curved(self) -> Flags:
+        """Which rows have a reciprocal term."""
+        return row_counts(self.coefficients) > 0
+
+    @cached_property
+    def columns(self) -> tuple[Any, Any]:
+        """`linear` and `coefficients` transposed, sharing their memory."""
+        return self.linear.T, self.coefficients.T
+
+    @cached_property
+    def unsigned_linear(self) -> Matrix:
+        return with_entries(self.linear, np.abs(self.linear.data))
+
+    def gross_slopes(self, weights: Floats) -> Floats:
+        """Each variable's linear coefficient in a weighted sum of the rows, if nothing cancelled."""
+        return self.unsigned_linear.T @ np.abs(weights)
+
+    def values(self, x: Floats) -> Floats:
+        return self.constant + self.linear @ x + self.coefficients @ self.terms.values(x)
+
+    def magnitudes(self, x: Floats) -> Floats:
+        """The size of what each row adds up, before any of it cancels."""
+        curved = self.coefficients @ np.abs(self.terms.values(x))
+        return np.abs(self.constant) + self.unsigned_linear @ np.abs(x) + curved
+
+    def jacobian(self, x: Floats) -> Matrix:
+        with np.errstate(divide="ignore"):
+            slopes = scale_columns(self.coefficients, -1 / self.terms.sums(x) ** 2)
+        sums = self.terms.denominators
+        if not self.terms.separable:
+            return as_matrix(self.linear + slopes @ sums)
+        entries = (slopes.data * sums.data[slopes.indices], sums.indices[slopes.indices])
+        result = sparse.csr_array((*entries, slopes.indptr.copy()), shape=self.linear.shape)
+        if not self.terms.one_each:
+            result.sum_duplicates()
+        return as_matrix(self.linear + result) if self.linear.nnz else result
+
+    def take(self, rows: Ints) -> "Shape":
+        return Shape(self.constant[rows], self.linear[rows], self.coefficients[rows], self.terms)
+
+    def scaled(self, factors: Floats) -> "Shape":
+        linear, coefficients = (scale_rows(m, factors) for m in (self.linear, self.coefficients))
+        if not factors.all():
+            linear, coefficients = linear.copy(), coefficients.copy()
+            linear.eliminate_zeros()
+            coefficients.eliminate_zeros()
+        return Shape(self.constant * factors, linear, coefficients, self.terms)
+
+    def shifted(self, amounts: Floats | float) -> "Shape":
+        return replace(self, constant=self.constant + amounts)
+
+    def mixed(self, weights: Matrix) -> "Shape":
+        """New rows, each a weighted sum of these."""
+        linear, coefficients = (as_matrix(weights @ m) for m in (self.linear, self.coefficients))
+        return Shape(weights @ self.constant, linear, coefficients, self.terms)
+
+    def summed(self, weights: Floats) -> "Shape":
+        return self.mixed(as_matrix(weights[None, :]))
+
+    def pruned(self) -> "Shape":
+        """The same rows without the terms that none of them uses."""
+        used = np.zeros(len(self.terms), dtype=bool)
+        used[self.coefficients.indices] = True
+        if used.all():
+            return self
+        old = self.coefficients
+        columns = (np.cumsum(used) - 1)[old.indices]
+        coefficients = sparse.csr_array(
+            (old.data, columns, old.indptr), shape=(len(self), int(used.sum()))
+        )
+        return replace(self, coefficients=coefficients, terms=self.terms.take(np.flatnonzero(used)))
+
+    def involved(self) -> Matrix:
+        """Non-zero where a row depends on a variable."""
+        ones = [with_entries(m, np.ones(m.nnz)) for m in (self.linear, self.coefficients)]
+        return as_matrix(ones[0] + ones[1] @ self.terms.denominators)
+
+
+def stack(shapes: Sequence[Shape]) -> Shape:
+    """The shapes' rows, one under another. Equal sets of terms are stored once."""
+    if len(shapes) == 1:
+        return shapes[0]
+    families: list[Terms] = []
+    columns = []
+    for shape in shapes:
+        start = 0
+        if shape.coefficients.nnz:
+            for family in families:
+                if family.same_as(shape.terms):
+                    break
+                start += len(family)
+            else:
+                families.append(shape.terms)
+        columns.append(shape.coefficients.indices + start)
+    width = shapes[0].width
+    terms = families[0] if len(families) == 1 else _join_terms(families, width)
+    return Shape(
+        np.concatenate([shape.constant for shape in shapes]),
+        _pile([shape.linear for shape in shapes], width),
+        _pile([shape.coefficients for shape in shapes], len(terms), columns),
+        terms,
+    )
+
+
+def add(shapes: Sequence[Shape]) -> Shape:
+    """The row-by-row sum of shapes with equally many rows."""
+    each = sparse.eye_array(len(shapes[0]), format="csr")
+    return stack(shapes).mixed(as_matrix(sparse.hstack([each] * len(shapes))))
+
+
+def _join_terms(families: list[Terms], width: int) -> Terms:
+    families = families or [Terms.none(width)]
+    return Terms(
+        _pile([family.denominators for family in families], width),
+        np.concatenate([family.offsets for family in families]),
+        np.concatenate([family.anchors for family in families]),
+    )
+
+
+def _pile(blocks: list[Matrix], width: int, columns: Sequence[np.ndarray] | None = None) -> Matrix:
+    counts = np.concatenate([[0], *(row_counts(block) for block in blocks)])
+    starts = np.cumsum(counts)
+    index = np.int32 if max(starts[-1], width) < 2**31 else np.int64
+    indices = np.concatenate(columns or [block.indices for block in blocks], dtype=index)
+    entries = np.concatenate([block.data for block in blocks])
+    return sparse.csr_array(
+        (entries, indices, starts.astype(index)), shape=(len(starts) - 1, width)
+    )

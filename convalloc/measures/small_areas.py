@@ -1,0 +1,220 @@
+"""Estimators that borrow strength across strata. Each stratum is one small area.
+
+Under nonresponse and a design effect, `n_h` in each formula is the effective size `r_h n_h/deff_h`.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from convalloc._arrays import Floats, matrix, ratio
+from convalloc.errors import InputError, NonConvexError
+from convalloc.measures.estimators import Direct, Estimator
+from convalloc.population.by_label import snapshot
+from convalloc.measures.rows import Rows
+from convalloc.population import ranges
+from convalloc.population.domains import Domains
+from convalloc.population.strata import Strata
+
+
+def between_variance(strata: Strata, variable: str) -> float:
+    """The plain average of `(Y_h - Y)^2`, with `Y` the population's mean."""
+    return float(np.mean((strata.mean(variable) - strata.domains().mean(variable)[0]) ** 2))
+
+
+def within_variance(strata: Strata, variable: str) -> float:
+    """The pooled variance within strata."""
+    freedom = strata.size - 1
+    return float(ratio(freedom @ strata.sd(variable) ** 2, freedom.sum()))
+
+
+def intraclass_correlation(strata: Strata, variable: str) -> float:
+    """Keto and Pahkinen's `rho = 1 - MSW / S^2` of an auxiliary variable."""
+    deviations = strata.mean(variable) - strata.domains().mean(variable)[0]
+    squares = (strata.size - 1) @ strata.sd(variable) ** 2 + strata.size @ deviations**2
+    total = ratio(squares, strata.size.sum() - 1)
+    rho = float(1 - ratio(within_variance(strata, variable), total, 1.0))
+    if rho <= 0:
+        raise InputError(
+            f"{variable!r} varies no more between strata than within them (1 - MSW/S^2 is"
+            f" {rho:.3g}), so it shows no between-area variance. The overall mean would then serve"
+            " every area: minimise the overall variance, or state a rho between 0 and 1."
+        )
+    if rho >= 1:
+        raise InputError(f"{variable!r} is constant within strata. State a rho between 0 and 1.")
+    return rho
+
+
+def _effective(strata: Strata, variable: str) -> Floats:
+    return strata.response_rate / strata.deff(variable)
+
+
+class _Shrinking(Estimator):
+    """An area's error is `unit_variance / (m + offset)` for an effective sample size `m`."""
+
+    @abstractmethod
+    def _model(self, strata: Strata, variable: str) -> tuple[Floats, Floats]:
+        """Each stratum's `unit_variance` and `offset`."""
+
+    def mse_of_mean(self, strata: Strata, domains: Domains, variable: str) -> Rows:
+        variance, offset = self._model(strata, variable)
+        rate = _effective(strata, variable)
+        return Rows(
+            coefficients=self._per_area(strata, domains, variance / rate), offsets=offset / rate
+        )
+
+    def _per_area(self, strata: Strata, domains: Domains, values: Floats) -> Any:
+        areas = domains._single_strata(f"The {self.describe()} estimator")
+        return matrix(values[areas], np.arange(len(areas)), areas, (len(areas), len(strata)))
+
+    def _shrinkage(self, strata: Strata, variable: str, n: Floats) -> Floats:
+        offset = self._model(strata, variable)[1]
+        return ratio(offset, offset + n * _effective(strata, variable), 1.0)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Composite(_Shrinking):
+    """Longford's composite of an area's mean and the national mean: `s_B^2 / (1 + n_h w_h)`.
+
+    `w_h = s_B^2 / S_h^2`. `between_variance` is `s_B^2`, by default the average of `(Y_h - Y)^2`.
+    """
+
+    between_variance: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.between_variance is not None:
+            value = ranges.NON_NEGATIVE.check(self.between_variance, "between_variance")
+            object.__setattr__(self, "between_variance", value)
+            if value == 0:
+                raise _no_between_variance("between_variance is 0")
+
+    def describe(self) -> str:
+        return "composite"
+
+    def _model(self, strata: Strata, variable: str) -> tuple[Floats, Floats]:
+        between = self.between_variance
+        if between is None:
+            between = between_variance(strata, variable)
+            if between <= (1e-14 * np.abs(strata.mean(variable)).max()) ** 2:
+                raise _no_between_variance(f"Every stratum has the same mean of {variable!r}")
+        variance = strata.sd(variable) ** 2
+        return variance, variance / between
+
+
+def _no_between_variance(cause: str) -> InputError:
+    return InputError(
+        f"{cause}, so the between-area variance is zero: the national mean estimates every area,"
+        " and no area needs a sample of its own. Minimise the national variance instead, or state"
+        " a between_variance above 0."
+    )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FullComposite(Composite):
+    """The composite's full MSE, with each area's own bias. It is not convex: for reporting only.
+
+    `a^2 V + (1-a)^2 v_h + 2a(1-a) W_h v_h + a^2 (Y_h - Y)^2`, with `a = 1/(1 + n_h w_h)`.
+    """
+
+    def describe(self) -> str:
+        return "full composite"
+
+    def mse_of_mean(self, strata: Strata, domains: Domains, variable: str) -> Rows:
+        raise NonConvexError(
+            "The composite's full MSE is not convex, so it can only be reported. Optimise with"
+            ' estimator = "composite", and list this one under report.'
+        )
+
+    def _mse_at(
+        self, strata: Strata, domains: Domains, variable: str, of: str, n: Floats
+    ) -> Floats:
+        areas = domains._single_strata("The full composite estimator")
+        weight = self._shrinkage(strata, variable, n)
+        own = Direct()._mse_at(strata, strata._each(), variable, "mean", n)
+        national = Direct()._mse_at(strata, strata.domains(), variable, "mean", n)[0]
+        bias = strata.mean(variable) - strata.domains().mean(variable)[0]
+        share = strata.size / strata.size.sum()
+        with np.errstate(invalid="ignore"):
+            mse = weight**2 * (national + bias**2)
+            mse += (1 - weight) * (1 - weight + 2 * weight * share) * own
+        mse = np.where(np.isnan(mse), np.inf, mse)
+        return (mse * (strata.size**2 if of == "total" else 1.0))[areas]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Correlated(_Shrinking):
+    rho: Any = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "rho", snapshot(self.rho))
+        if ranges.as_number(self.rho) is not None:
+            ranges.OPEN_SHARE.check(self.rho, "rho")
+
+    def _rho(self, strata: Strata, variable: str) -> Floats:
+        if (auxiliary := self._auxiliary(strata, variable)) is not None:
+            return np.full(len(strata), intraclass_correlation(strata, auxiliary))
+        return strata._per_stratum(self.rho, ranges.OPEN_SHARE, "rho")
+
+    def _auxiliary(self, strata: Strata, variable: str) -> str | None:
+        if self.rho is None:
+            return variable
+        return self.rho if isinstance(self.rho, str) and self.rho in strata.variables else None
+
+    def _mse(self, strata: Strata, domains: Domains, variable: str, of: str) -> Rows:
+        rows = super()._mse(strata, domains, variable, of)
+        if (auxiliary := self._auxiliary(strata, variable)) is None:
+            return rows
+        rho = intraclass_correlation(strata, auxiliary)
+        return rows._with(notices=(f"rho is {rho:.4g}, the homogeneity of {auxiliary!r}.",))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ModelAssisted(_Correlated):
+    """Molefe and Clark's anticipated MSE: `S_h^2 rho (1 - rho) / (1 + (n_h - 1) rho)`.
+
+    `rho` is a number, a column, a value per stratum, or the name of an auxiliary variable to take
+    it from. Left out, it is taken from the measure's own variable.
+    """
+
+    def describe(self) -> str:
+        return "model-assisted"
+
+    def _model(self, strata: Strata, variable: str) -> tuple[Floats, Floats]:
+        rho = self._rho(strata, variable)
+        return strata.sd(variable) ** 2 * (1 - rho), (1 - rho) / rho
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Eblup(_Correlated):
+    """The leading term of the EBLUP's MSE for a total: `g1 = s_e^2 (N_h - n_h)^2 / (n_h + d)`.
+
+    `d = 1/rho - 1`, and `s_e^2` is the pooled variance within strata. `rho` is given as for
+    `ModelAssisted`. An area may have no sample.
+    """
+
+    def describe(self) -> str:
+        return "EBLUP"
+
+    def _model(self, strata: Strata, variable: str) -> tuple[Floats, Floats]:
+        rho = self._rho(strata, variable)
+        return np.full(len(strata), within_variance(strata, variable)), (1 - rho) / rho
+
+    def mse_of_mean(self, strata: Strata, domains: Domains, variable: str) -> Rows:
+        return self.mse_of_total(strata, domains, variable)._scaled(1 / domains.size**2)
+
+    def mse_of_total(self, strata: Strata, domains: Domains, variable: str) -> Rows:
+        # With m respondents and M = N + d, (N - m)^2/(m + d) = M^2 (1/(m + d) - 1/M) + m - N.
+        variance, offset = self._model(strata, variable)
+        deff, response = strata.deff(variable), strata.response_rate
+        variance, offset = variance * deff, offset * deff
+        reach = strata.size + offset
+        areas = domains._single_strata("The EBLUP estimator")
+        return Rows(
+            constant=-(variance * strata.size)[areas],
+            linear=self._per_area(strata, domains, variance * response),
+            coefficients=self._per_area(strata, domains, variance * reach**2 / response),
+            offsets=offset / response,
+            anchors=reach / response,
+        )

@@ -1,0 +1,1 @@
+"""Labels joined to arrays and back: the inside of a problem and its results."""

@@ -1,0 +1,50 @@
+"""What every kind of answer can do: print itself, show in a notebook, and be saved."""
+
+import os
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from convalloc.problem import Problem
+
+
+class Outcome:
+    _problem: "Problem"
+    _own_notices: tuple[str, ...] = ()
+
+    @property
+    def problem(self) -> "Problem":
+        """The problem that this answers."""
+        return self._problem
+
+    @property
+    def notices(self) -> tuple[str, ...]:
+        """What was assumed or left out on the way."""
+        return self._problem._origin.notices + self._problem._compiled.notices + self._own_notices
+
+    def to_json(self) -> str:
+        """One strict JSON object, as the command line prints it."""
+        from convalloc.reports.json_text import to_json
+
+        return to_json(self)
+
+    def to_dict(self) -> dict[str, Any]:
+        import json
+
+        loaded: dict[str, Any] = json.loads(self.to_json())
+        return loaded
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a .json, .csv, .xlsx or .html file, whole or not at all, and never over an input."""
+        from convalloc.reports.saving import save
+
+        save(self, path)
+
+    def __str__(self) -> str:
+        from convalloc.reports.terminal import to_text
+
+        return to_text(self)
+
+    def _repr_html_(self) -> str:
+        from convalloc.reports.page import to_fragment
+
+        return to_fragment(self)

@@ -1,0 +1,76 @@
+"""The quadratic model of one Newton step on the multipliers."""
+
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.linalg import splu
+
+from convalloc._arrays import Flags, Floats, Matrix, as_matrix
+
+_DENSE_UP_TO = 300
+_MOST_PIVOTS = 40
+
+
+class Symmetric:
+    """A positive definite matrix, dense when small, solved on any subset of its rows."""
+
+    def __init__(self, values: Matrix, added: Floats) -> None:
+        self.values: Any
+        if values.shape[0] <= _DENSE_UP_TO:
+            self.values = values.toarray() + np.diag(added)
+        else:
+            self.values = as_matrix(values + sparse.diags_array(added))
+
+    def solve(self, rows: Flags, right: Floats) -> Floats:
+        if isinstance(self.values, np.ndarray):
+            factor = linalg.cho_factor(self.values[np.ix_(rows, rows)], check_finite=False)
+            return np.asarray(linalg.cho_solve(factor, right, check_finite=False))
+        picked = np.flatnonzero(rows)
+        # Eliminating the few rows that touch everything last keeps the factors sparse.
+        order = np.argsort(np.diff(self.values.indptr)[picked], kind="stable")
+        part = self.values[picked[order]][:, picked[order]]
+        try:
+            lu = splu(part.T, permc_spec="NATURAL", diag_pivot_thresh=0.0)
+        except RuntimeError as error:
+            raise linalg.LinAlgError(str(error)) from error
+        result = np.empty_like(right)
+        result[order] = lu.solve(right[order])
+        return result
+
+
+def best_step(
+    matrix: Symmetric, gains: Floats, low: Floats, high: Floats, balance: Floats
+) -> Floats | None:
+    """Maximise `gains . d - d . matrix . d / 2` with `low <= d <= high` and `balance . d = 0`.
+
+    Uses block principal pivoting, and returns None if that does not settle.
+    """
+    side = np.zeros(len(gains), dtype=np.int8)
+    fewest, patience = len(gains) + 1, 3
+    for _ in range(_MOST_PIVOTS):
+        free = side == 0
+        step = np.where(side < 0, low, np.where(side > 0, high, 0.0))
+        level = 0.0
+        if free.any():
+            right = np.column_stack([(gains - matrix.values @ step)[free], balance[free]])
+            try:
+                move, along = matrix.solve(free, right).T
+            except linalg.LinAlgError:
+                return None
+            if balance[free].any():
+                level = (balance[free] @ move + balance @ step) / (balance[free] @ along)
+            step[free] = move - level * along
+        push = gains - matrix.values @ step - level * balance
+        below, above = free & (step < low), free & (step > high)
+        released = side * push < -1e-12 * np.abs(gains)
+        wrong = below | above | released
+        if not wrong.any():
+            return step
+        patience = 3 if wrong.sum() < fewest else patience - 1
+        fewest = min(fewest, int(wrong.sum()))
+        if patience < 0:
+            # Murty's rule: changing only the last wrong row cannot cycle.
+            wrong[: np.flatnonzero(wrong)[-1]] = False
+        side[wrong] = (above.astype(np.int8) - below)[wrong]
+    return None

@@ -1,0 +1,51 @@
+"""The check of an answer, apart from whatever found it."""
+
+import numpy as np
+
+from convalloc._arrays import Floats
+from convalloc.solving.bounds import Box
+from convalloc.solving.lagrangian import WeightedSum, lower_bound
+from convalloc.solving.program import FEASIBILITY, Multipliers, Program
+
+
+def admissible(program: Program, multipliers: Multipliers) -> Multipliers:
+    """The nearest multipliers for which weak duality holds."""
+    shares = np.maximum(multipliers.objective, 0.0)
+    shares = shares / shares.sum() if shares.any() else np.full(len(shares), 1 / len(shares))
+    low = np.where(program.equal, -program.penalty, 0.0)
+    return Multipliers(shares, np.clip(multipliers.rows, low, program.penalty))
+
+
+def dual_bound(program: Program, box: Box, multipliers: Multipliers, x: Floats) -> float:
+    """A value that no feasible point's objective is below."""
+    valid = admissible(program, multipliers)
+    weights = np.concatenate([valid.objective, valid.rows])
+    targets = np.concatenate([0 * valid.objective, program.limit])
+    near = WeightedSum.of(program.stacked, weights).minimiser(box.lower, box.upper, x)
+    return lower_bound(program.stacked, weights, targets, box.lower, box.upper, near)
+
+
+def relative_gap(program: Program, x: Floats, value: float, bound: float) -> float:
+    """The distance from value to bound, either way: a value below its bound is no optimum."""
+    if not (np.isfinite(value) and np.isfinite(bound)):
+        return np.inf
+    # An objective that cancels to nothing is compared with the size of its parts.
+    parts = program.objective.magnitudes(x).max()
+    size = max(abs(value), 1e-6 * parts)
+    return abs(value - bound) / size if size else 0.0 if abs(bound) <= 1e-300 else np.inf
+
+
+def tidied(program: Program, box: Box, x: Floats) -> tuple[Floats, float]:
+    """x, or x a few last digits higher, and its violation.
+
+    Just short of a census, one unit in the last place of x can move a variance by more than 1e-8.
+    """
+    x = np.clip(x, box.lower, box.upper)
+    violation = program.violation(x)
+    for lift in (1e-15, 1e-14, 1e-12):
+        if violation <= FEASIBILITY / 100:
+            break
+        lifted = np.minimum(x * (1 + lift), box.upper)
+        if (other := program.violation(lifted)) < violation:
+            x, violation = lifted, other
+    return x, violation

@@ -1,0 +1,160 @@
+"""Irreducible sets of rows that cannot all hold, and the nearest limits that would."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from convalloc._arrays import Flags, Floats, Ints
+from convalloc.errors import SolveError
+from convalloc.solving.feasibility import Prover, Verdict
+from convalloc.solving.optimum import Settings
+from convalloc.solving.program import Multipliers, Program, Solution
+from convalloc.solving.solve import solve
+
+# Members go without a full test only while the proof keeps a margin well clear of the tolerance.
+_CLEAR_MISS = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Rows that the user knows as one rule. Beyond `most`, their bounds count as one member."""
+
+    rows: slice
+    most: int
+    # Whether conflicts that do without these rows are to be preferred.
+    background: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Member:
+    rows: Ints
+    # For a single row: its least value under all the other rows, or NaN if they conflict too.
+    least: float = np.nan
+
+
+class ConflictSearch:
+    def __init__(self, program: Program, blocks: list[Block], settings: Settings) -> None:
+        self._program, self._blocks = program, blocks
+        self._settings = replace(settings, route="auto", prefer_dual=True)
+        self.prover = Prover(program, settings)
+        self._remaining = program.hard.copy()
+
+    def conflicts(self, whole: Verdict) -> Iterator[list[Member]]:
+        """Conflicts that share no row, starting from the verdict on all the hard rows."""
+        remaining, verdict = self._remaining, whole
+        while not verdict.feasible:
+            members = self._shrink(self._foreground(remaining, verdict))
+            essential = self._essential(members, whole) if verdict is whole else {}
+            members = self._irreducible(members, essential)
+            remaining[np.concatenate(members)] = False
+            yield [Member(rows, essential.get(int(rows[0]), np.nan)) for rows in members]
+            verdict = self.prover.check(remaining)
+
+    def may_be_more(self) -> bool:
+        """Whether the rows outside the conflicts found so far still conflict."""
+        return not self.prover.check(self._remaining).feasible
+
+    def _foreground(self, kept: Flags, verdict: Verdict) -> Verdict:
+        without = kept.copy()
+        for block in self._blocks:
+            without[block.rows] &= not block.background
+        if np.isinf(verdict.miss) or not verdict.weights[kept & ~without].any():
+            return verdict
+        other = self.prover.check(without, verdict.weights)
+        return verdict if other.feasible else self._sharpened(other)
+
+    def _sharpened(self, verdict: Verdict) -> Verdict:
+        """The strongest proof from a verdict's own rows, which leaves the most room to drop some."""
+        stronger = self.prover.check(verdict.weights != 0, verdict.weights, early=False)
+        return verdict if stronger.feasible else stronger
+
+    def _shrink(self, verdict: Verdict) -> list[Ints]:
+        """Drop the rows that matter least, for as long as the same weights still prove a conflict."""
+        for _ in range(8):
+            rows = np.flatnonzero(verdict.weights)
+            rows = rows[np.argsort(self.prover.contributions(verdict)[rows], kind="stable")]
+            kept_from, too_far = 0, len(rows)
+            while too_far - kept_from > 1:
+                middle = (kept_from + too_far) // 2
+                if (
+                    self.prover.proved_miss(self._mask([rows[middle:]]), verdict.weights)
+                    > _CLEAR_MISS
+                ):
+                    kept_from = middle
+                else:
+                    too_far = middle
+            if kept_from == 0:
+                break
+            weights = verdict.weights * self._mask([rows[kept_from:]])
+            verdict = self._sharpened(Verdict(None, weights, _CLEAR_MISS))
+        self._weights = verdict.weights
+        rows = np.flatnonzero(verdict.weights)
+        return self._members(
+            rows[np.argsort(self.prover.contributions(verdict)[rows], kind="stable")]
+        )
+
+    def _members(self, rows: Ints) -> list[Ints]:
+        bundles = []
+        for block in self._blocks:
+            own = (rows >= block.rows.start) & (rows < block.rows.stop)
+            own &= self.prover.bounds.is_bound[rows]
+            if own.sum() > block.most:
+                bundles.append(np.arange(block.rows.start, block.rows.stop))
+                rows = rows[(rows < block.rows.start) | (rows >= block.rows.stop)]
+        return bundles + list(rows[:, None])
+
+    def _mask(self, members: list[Ints]) -> Flags:
+        mask = np.zeros(len(self._program.limit), dtype=bool)
+        mask[np.concatenate(members)] = True
+        return mask
+
+    def _essential(self, members: list[Ints], whole: Verdict) -> dict[int, float]:
+        """The members whose loss alone makes everything feasible, each with its least value."""
+        essential: dict[int, float] = {}
+        suspects, everything = whole.weights != 0, self._program.hard
+        for rows in members:
+            others = everything & ~self._mask([rows])
+            if (
+                not suspects[rows].any()
+                or self.prover.proved_miss(others, whole.weights) > _CLEAR_MISS
+            ):
+                continue
+            verdict = self.prover.check(others, whole.weights)
+            if not verdict.feasible:
+                suspects &= verdict.weights != 0
+            elif len(rows) == 1:
+                essential[int(rows[0])] = self._least(int(rows[0]), others, whole.weights)
+        return essential
+
+    def _least(self, row: int, others: Flags, weights: Floats) -> float:
+        """The row's value nearest to its limit; for an equality, on the side that the proof shows."""
+        program = self._program
+        sign = -1.0 if program.equal[row] and self._must_fall_short(row, others, weights) else 1.0
+        goal = program.rows.take(np.array([row])).mapped(np.array([sign]), np.zeros(1))
+        kept = np.flatnonzero(others)
+        start = Multipliers(np.ones(1), weights[kept] / (abs(weights[row]) or 1.0))
+        with suppress(SolveError):
+            found = solve(replace(program.take(kept), objective=goal), self._settings, start)
+            if isinstance(found, Solution):
+                return sign * found.value
+        return np.nan
+
+    def _must_fall_short(self, row: int, others: Flags, weights: Floats) -> bool:
+        point = self.prover.check(others, weights).point
+        return (
+            point is not None and self._program.rows.values(point)[row] < self._program.limit[row]
+        )
+
+    def _irreducible(self, members: list[Ints], essential: dict[int, float]) -> list[Ints]:
+        """Test each member by leaving it out. What stays has a feasible point to show for it."""
+        kept, weights = self._mask(members), self._weights
+        for rows in members:
+            if not kept[rows].any() or (len(rows) == 1 and int(rows[0]) in essential):
+                continue
+            others = kept & ~self._mask([rows])
+            verdict = self.prover.check(others, weights)
+            if not verdict.feasible:
+                kept, weights = others, verdict.weights
+        return sorted((rows for rows in members if kept[rows].any()), key=lambda rows: rows[0])

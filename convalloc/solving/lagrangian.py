@@ -1,0 +1,175 @@
+"""A weighted sum of rows, minimised over a box."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import splu
+
+from convalloc._arrays import (
+    Flags,
+    Floats,
+    Matrix,
+    as_matrix,
+    diagonal,
+    ratio,
+    scale_columns,
+    scale_rows,
+    sums,
+    with_entries,
+)
+from convalloc.measures.shape import Shape, Terms
+
+_MOST_STEPS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class WeightedSum:
+    """`linear . x + sum amounts / (denominators . x + offsets)`, up to a constant."""
+
+    linear: Floats
+    amounts: Floats
+    terms: Terms
+
+    @classmethod
+    def of(cls, shape: Shape, weights: Floats) -> "WeightedSum":
+        return cls(shape.columns[0] @ weights, shape.columns[1] @ weights, shape.terms)
+
+    def pull(self, x: Floats) -> Floats:
+        """How fast the reciprocal terms fall as each variable grows."""
+        return self.terms.transposed @ (self.amounts / self.terms.sums(x) ** 2)
+
+    def slopes(self, x: Floats) -> Floats:
+        return self.linear - self.pull(x)
+
+    def curvatures(self, x: Floats) -> Floats:
+        """The Hessian's diagonal."""
+        squared = with_entries(self.terms.transposed, self.terms.transposed.data**2)
+        return squared @ self._bends(x)
+
+    def _bends(self, x: Floats) -> Floats:
+        sums = self.terms.sums(x)
+        return 2 * self.amounts / (sums * sums * sums)
+
+    def changes(self, x: Floats, steps: Floats) -> Floats:
+        """What moving each variable alone by its step adds to the sum."""
+        falls = term_changes(self.terms, x, steps)
+        return self.linear * steps + falls.T @ self.amounts
+
+    def minimiser(self, lower: Floats, upper: Floats, start: Floats | None = None) -> Floats:
+        if not self.terms.separable:
+            return self._coupled_minimiser(lower, upper, start)
+        terms = self.terms
+        variable, rate = terms.denominators.indices, terms.denominators.data
+        # Each term alone gives a size in closed form, and several together give more than any one.
+        wanted = np.sqrt(ratio(self.amounts * rate, np.maximum(self.linear, 0)[variable]))
+        x = lower.copy()
+        alone = (wanted - terms.offsets) / rate
+        if terms.one_each:
+            x[variable] = np.maximum(x[variable], alone)
+        else:
+            np.maximum.at(x, variable, alone)
+        pulled = sums(variable, self.amounts, len(x)) > 0
+        costless = (self.linear < 0) | ((self.linear == 0) & pulled)
+        x = np.where(costless, upper, np.minimum(x, upper))
+        return x if terms.one_each else self._climb(x, upper, pulled & ~costless)
+
+    def _climb(self, x: Floats, upper: Floats, moving: Flags) -> Floats:
+        """Newton's method on `pull^(-1/2)`, which is concave, so it never overshoots from below."""
+        for _ in range(_MOST_STEPS):
+            pull = self.pull(x)
+            excess = np.sqrt(ratio(pull, np.where(moving, self.linear, 0))) - 1
+            step = np.maximum(ratio(2 * pull, self.curvatures(x)) * excess, 0)
+            x, before = np.minimum(x + step, upper), x
+            if (x - before <= 1e-9 * x).all():
+                break
+        return x
+
+    def _coupled_minimiser(self, lower: Floats, upper: Floats, start: Floats | None) -> Floats:
+        """Projected Newton steps, each after a majorising step that cannot go wrong."""
+        x = np.clip(np.sqrt(np.maximum(lower, 1) * upper) if start is None else start, lower, upper)
+        for _ in range(_MOST_STEPS):
+            x = self._majorised(np.maximum(x, 1e-9 * upper)).minimiser(lower, upper)
+            slopes = self.slopes(x)
+            free = ~(((x <= lower) & (slopes >= 0)) | ((x >= upper) & (slopes <= 0)))
+            if (np.abs(slopes[free]) <= 1e-14 * np.abs(self.linear[free])).all():
+                break
+            x = self._newton_steps(x, lower, upper)
+            slopes = self.slopes(x)
+            if (np.abs(np.clip(x - slopes, lower, upper) - x) <= 1e-14 * np.abs(self.linear)).all():
+                break
+        return x
+
+    def _newton_steps(self, x: Floats, lower: Floats, upper: Floats) -> Floats:
+        for _ in range(12):
+            slopes = self.slopes(x)
+            held = ((x <= lower) & (slopes >= 0)) | ((x >= upper) & (slopes <= 0))
+            free = ~held & (self.curvatures(x) > 0)
+            if not free.any():
+                break
+            step = np.zeros(len(x))
+            step[free] = -self.solve_hessian(x, free, slopes[free])
+            for length in 0.25 ** np.arange(8):
+                trial = np.clip(x + length * step, lower, upper)
+                if self._rise(x, trial) <= 0:
+                    break
+            else:
+                break
+            x, before = trial, x
+            if (np.abs(x - before) <= 1e-10 * x).all():
+                break
+        return x
+
+    def _rise(self, x: Floats, other: Floats) -> float:
+        step = other - x
+        falls = (self.terms.denominators @ step) / (self.terms.sums(x) * self.terms.sums(other))
+        return float(self.linear @ step - self.amounts @ falls)
+
+    def _majorised(self, x: Floats) -> "WeightedSum":
+        """A separable sum above this one that touches it at x, by Jensen's inequality."""
+        width = len(x)
+        terms = Terms(diagonal(np.ones(width)), np.zeros(width), np.full(width, np.inf))
+        return WeightedSum(self.linear, self.pull(x) * x**2, terms)
+
+    def solve_hessian(self, x: Floats, free: Flags, right: Any) -> Any:
+        sums = self.terms.denominators[:, free]
+        hessian = as_matrix(sums.T @ scale_rows(sums, self._bends(x)))
+        hessian = hessian + diagonal(1e-12 * hessian.diagonal())
+        return splu(hessian.tocsc()).solve(right)
+
+    def response(self, x: Floats, free: Flags, curvatures: Floats, jacobian: Matrix) -> Matrix:
+        """`J H^-1 J'` over the free variables: how fast rows fall as their weights rise."""
+        if not self.terms.separable and free.any():
+            part = jacobian[:, free]
+            return as_matrix(part @ self.solve_hessian(x, free, part.T.toarray()))
+        root = scale_columns(jacobian, np.sqrt(ratio(free, curvatures)))
+        if root.shape[0] ** 2 * root.shape[1] <= 400 * root.nnz:
+            dense = root.toarray()
+            return as_matrix(dense @ dense.T)
+        return as_matrix(root @ root.T)
+
+
+def term_changes(terms: Terms, x: Floats, steps: Floats) -> Matrix:
+    """Terms by variables: the change in each term when one variable alone takes its step."""
+    pattern = terms.denominators
+    before = np.repeat(terms.sums(x), np.diff(pattern.indptr))
+    added = pattern.data * steps[pattern.indices]
+    return with_entries(pattern, -added / (before * np.maximum(before + added, 1e-30)))
+
+
+def lower_bound(
+    shape: Shape, weights: Floats, targets: Floats, lower: Floats, upper: Floats, near: Floats
+) -> float:
+    """A value that `weights . (rows - targets)` is below nowhere in the box.
+
+    It is the least of the tangent plane at `near`, so it holds however `near` was found.
+    """
+    total = WeightedSum.of(shape, weights)
+    used = weights != 0
+    pull = total.pull(near)
+    slopes = total.linear - pull
+    # A slope that is only rounding must not be multiplied by the width of a huge box.
+    gross = shape.gross_slopes(weights) + pull
+    slopes[np.abs(slopes) <= 4e-15 * gross] = 0.0
+    drop = slopes @ (np.where(slopes > 0, lower, upper) - near)
+    return float(weights[used] @ (shape.values(near) - targets)[used] + drop)

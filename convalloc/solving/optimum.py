@@ -1,0 +1,182 @@
+"""The search for a certified optimum, by the dual route or the conic one."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from convalloc._arrays import Floats
+from convalloc.solving.bounds import BoundRows
+from convalloc.solving.certificate import admissible, dual_bound, relative_gap, tidied
+from convalloc.solving.dual import Dual, Iterate, ascend, ascend_steadied, first_guess
+from convalloc.solving.program import Multipliers, Program, Solution
+
+Route: TypeAlias = Literal["auto", "conic", "dual"]
+
+# From this many variables, the dual route goes first.
+LARGE = 2_000
+_CONIC_TRIES = 4
+
+
+@dataclass(frozen=True)
+class Settings:
+    route: Route = "auto"
+    solver: str = "CLARABEL"
+    # For work that solves many similar programmes, whatever their size.
+    prefer_dual: bool = False
+
+
+class Search:
+    """Candidate answers for a programme whose bounds do not cross, cheapest first."""
+
+    def __init__(self, program: Program, settings: Settings) -> None:
+        self.program, self._settings = program, settings
+        self.bounds = BoundRows(program)
+        self.box = self.bounds.box()
+        self._goals = len(program.objective.shape)
+        # Set when the dual's value passes anything that the objective can reach.
+        self.looks_infeasible = False
+        self.looseness = 0.0
+
+    @property
+    def crossed(self) -> bool:
+        return bool((self.box.lower > self.box.upper).any())
+
+    @cached_property
+    def dual(self) -> Dual:
+        program, count = self.program, len(self.program.rows.shape)
+        high = np.where(self.bounds.is_bound, 0.0, program.penalty)[:count]
+        low = np.where(program.equal[:count], -high, 0.0)
+        shared, goals = self._goals > 1, np.ones(self._goals)
+        return Dual(
+            program.stacked,
+            targets=np.concatenate([0 * goals, program.limit[:count]]),
+            low=np.concatenate([goals * (not shared), low]),
+            high=np.concatenate([goals * (np.inf if shared else 1.0), high]),
+            balance=np.concatenate([goals * shared, np.zeros(count)]),
+            lower=self.box.lower,
+            upper=self.box.upper,
+        )
+
+    @cached_property
+    def _middle(self) -> Floats:
+        return np.clip(self.program.middle, self.box.lower, self.box.upper)
+
+    @cached_property
+    def guess(self) -> Iterate:
+        weights = np.zeros(len(self.dual.targets))
+        weights[: self._goals] = 1 / max(self._goals, 1)
+        return first_guess(self.dual, self._middle, weights)
+
+    def candidates(self, start: Multipliers | None) -> Iterator[Solution | None]:
+        """One answer after another. None marks the end of a method that certified nothing."""
+        program, settings = self.program, self._settings
+        separable = program.stacked.terms.separable
+        preferred = settings.prefer_dual or (separable and len(program.upper) >= LARGE)
+        dual_first = settings.route == "dual" or (settings.route == "auto" and preferred)
+        if dual_first and not program.has_raw:
+            if start is not None:
+                yield self._judge(self._ascend(self._iterate(start), steps=25), "dual")
+            yield from self._refinements(self.guess, None, "dual")
+            yield None
+        if settings.route != "dual":
+            yield from self._conic()
+        if settings.route == "auto" and not dual_first and not program.has_raw:
+            yield from self._refinements(self.guess, None, "dual")
+
+    def _conic(self) -> Iterator[Solution | None]:
+        from convalloc.solving.conic import ConicModel
+
+        rough = self.rough_point()
+        for attempt in range(_CONIC_TRIES):
+            model = ConicModel(self.program, self.box, ~self.bounds.is_bound, rough)
+            answer = model.solve(self._settings.solver, self.program.has_raw or attempt > 0)
+            if answer is None:
+                rough = np.sqrt(np.maximum(rough, 1.0) * self._middle)
+            else:
+                rough = np.clip(answer.x, self.box.lower, self.box.upper)
+                self.looseness = answer.looseness
+                if self.program.has_raw:
+                    yield self._on_trust(rough, answer.multipliers, answer.box_slopes, answer.bound)
+                else:
+                    now = self._iterate(answer.multipliers, rough)
+                    yield from self._refinements(now, rough, "conic")
+                    yield self._judge(replace(now, x=rough), "conic")
+            yield None
+
+    def rough_point(self) -> Floats:
+        """Sizes of about the right magnitude, to scale the conic model by."""
+        if self.program.objective.raw or not self.dual.adjustable.any():
+            return self._middle if self.program.has_raw else self.guess.x
+        # A variable that the guess leaves at a far bound may well belong elsewhere.
+        return np.clip(self.guess.x, self._middle / 1e3, self._middle * 1e3)
+
+    def _iterate(self, multipliers: Multipliers, near: Floats | None = None) -> Iterate:
+        valid = admissible(self.program, multipliers)
+        weights = np.concatenate([valid.objective, valid.rows])
+        return self.dual.at(np.clip(weights, self.dual.low, self.dual.high), near)
+
+    @cached_property
+    def _ceiling(self) -> float:
+        """More than the objective can be anywhere in the box."""
+        if not self.program.hard.all():
+            return np.inf
+        sizes = (self.program.objective.magnitudes(x) for x in (self.box.lower, self.box.upper))
+        return 2 * float(np.max(sum(sizes)))
+
+    def _passes_ceiling(self, now: Iterate) -> bool:
+        self.looks_infeasible |= now.value > self._ceiling
+        return self.looks_infeasible
+
+    def _ascend(self, now: Iterate, steps: int = 60) -> Iterate:
+        return ascend(self.dual, now, self._passes_ceiling, steps)
+
+    def _refinements(self, now: Iterate, near: Floats | None, route: str) -> Iterator[Solution]:
+        plain = self._ascend(now)
+        yield self._judge(plain, route)
+        if not self.looks_infeasible:
+            centre = self._middle if near is None else near
+            yield self._judge(ascend_steadied(self.dual, now, centre, self._passes_ceiling), route)
+
+    def _judge(self, now: Iterate, route: str) -> Solution:
+        program, box = self.program, self.box
+        x, violation = tidied(program, box, now.x)
+        found = Multipliers(*np.split(now.weights, [self._goals]))
+        value, bound = program.value(x), dual_bound(program, box, found, x)
+        pull = now.total.pull(x)
+        gross = program.stacked.gross_slopes(now.weights) + pull
+        slopes = now.total.linear - pull
+        slopes[np.abs(slopes) <= 1e-11 * gross] = 0.0
+        held = self._snapped(x, 1e-11 if now.converged else 1e-6)
+        rows, box_slopes = self.bounds.price(box, held, slopes, found.rows)
+        gap = relative_gap(program, x, value, bound)
+        multipliers = Multipliers(found.objective, rows)
+        return Solution(
+            x, multipliers, box_slopes, value, bound, violation, gap, route, now.converged, True
+        )
+
+    def _snapped(self, x: Floats, within: float) -> Floats:
+        """x with the variables that are as good as at a bound put on it."""
+        room = within * np.maximum(x, 1.0)
+        box = self.box
+        return np.where(
+            x - box.lower <= room, box.lower, np.where(box.upper - x <= room, box.upper, x)
+        )
+
+    def _on_trust(self, x: Floats, found: Multipliers, slopes: Floats, bound: float) -> Solution:
+        """With raw rows every row is still recomputed, but the bound is the solver's."""
+        program = self.program
+        x, violation = min(
+            (tidied(program, self.box, point) for point in (self._snapped(x, 1e-9), x)),
+            key=lambda pair: max(pair[1], 1e-10),
+        )
+        found = admissible(program, found)
+        rows, box_slopes = self.bounds.price(self.box, self._snapped(x, 1e-6), slopes, found.rows)
+        value = program.value(x)
+        gap = relative_gap(program, x, value, bound)
+        multipliers = Multipliers(found.objective, rows)
+        return Solution(
+            x, multipliers, box_slopes, value, bound, violation, gap, "conic", False, False
+        )

@@ -1,0 +1,153 @@
+"""A convex programme over a box, and what counts as solving it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from convalloc._arrays import Flags, Floats, Ints, ratio
+from convalloc.measures.shape import Shape, stack
+from convalloc.solving.raw import RawRows, split_rows
+
+# "Optimal" means that no row is broken by more than the first, and the gap is below the second.
+FEASIBILITY = 1e-8
+GAP = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Functions:
+    """Rows in the shape, followed by rows in raw cvxpy."""
+
+    shape: Shape
+    raw: tuple[RawRows, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.shape) + sum(map(len, self.raw))
+
+    def values(self, x: Floats) -> Floats:
+        return np.concatenate([part.values(x) for part in self._parts])
+
+    def magnitudes(self, x: Floats) -> Floats:
+        return np.concatenate([part.magnitudes(x) for part in self._parts])
+
+    @property
+    def _parts(self) -> tuple[Shape | RawRows, ...]:
+        return (self.shape, *self.raw)
+
+    def take(self, rows: Ints) -> "Functions":
+        """These rows, which must be in ascending order."""
+        count = len(self.shape)
+        return Functions(self.shape.take(rows[rows < count]), split_rows(self.raw, rows - count))
+
+    def mapped(self, factors: Floats, shifts: Floats) -> "Functions":
+        """`factors * rows + shifts`."""
+        ends = np.cumsum([len(part) for part in self._parts])[:-1]
+        (factor, shift), *rest = zip(np.split(factors, ends), np.split(shifts, ends), strict=True)
+        raw = tuple(block.mapped(*own) for block, own in zip(self.raw, rest, strict=True))
+        return Functions(self.shape.scaled(factor).shifted(shift), raw)
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """Minimise the largest objective row, plus penalties, with `rows <= limit` and x in a box.
+
+    Rows marked `equal` must meet their limit. A row with a finite `penalty` may miss it, at that
+    price per unit.
+    """
+
+    objective: Functions
+    rows: Functions
+    limit: Floats
+    equal: Flags
+    penalty: Floats
+    lower: Floats
+    upper: Floats
+
+    @property
+    def has_raw(self) -> bool:
+        return bool(self.objective.raw or self.rows.raw)
+
+    @cached_property
+    def hard(self) -> Flags:
+        return np.isinf(self.penalty)
+
+    @cached_property
+    def stacked(self) -> Shape:
+        """The objective's rows, then the others; raw rows are not in it."""
+        return stack([self.objective.shape, self.rows.shape]).pruned()
+
+    @cached_property
+    def middle(self) -> Floats:
+        """A point of the box that says how large things are when nothing better is known."""
+        return np.clip(np.sqrt(np.maximum(self.lower, 1) * self.upper), self.lower, self.upper)
+
+    @cached_property
+    def scale(self) -> Floats:
+        """What a row's miss is compared with, before there is a point to measure it at."""
+        sizes = self.sizes(self.middle)
+        return np.where(sizes > 0, sizes, 1.0)
+
+    def sizes(self, x: Floats) -> Floats:
+        """Each row's limit in absolute value; for a limit of zero, the size of its parts."""
+        if self.limit.all():
+            return np.abs(self.limit)
+        return np.where(self.limit != 0, np.abs(self.limit), self.rows.magnitudes(x))
+
+    def misses(self, x: Floats) -> Floats:
+        """How far each row is beyond its limit; negative for an inequality with room."""
+        excess = self.rows.values(x) - self.limit
+        return np.where(self.equal, np.abs(excess), excess)
+
+    def violations(self, x: Floats) -> Floats:
+        misses = self.misses(x)
+        with np.errstate(invalid="ignore"):
+            return np.where(np.isfinite(misses), ratio(misses, self.sizes(x)), np.inf)
+
+    def violation(self, x: Floats) -> float:
+        """The worst relative miss among the hard rows."""
+        return float(self.violations(x).max(where=self.hard, initial=0.0))
+
+    def value(self, x: Floats) -> float:
+        value = float(self.objective.values(x).max())
+        if self.hard.all():
+            return value
+        soft = ~self.hard
+        return value + float(self.penalty[soft] @ np.maximum(self.misses(x)[soft], 0))
+
+    def take(self, rows: Ints) -> "Program":
+        """The programme with only these rows, in ascending order."""
+        return replace(
+            self,
+            rows=self.rows.take(rows),
+            limit=self.limit[rows],
+            equal=self.equal[rows],
+            penalty=self.penalty[rows],
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Multipliers:
+    """Weights on the objective's rows, which add up to one, and on the other rows."""
+
+    objective: Floats
+    rows: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    x: Floats
+    multipliers: Multipliers
+    # The Lagrangian's slope that no row accounts for: the price of the box.
+    box_slopes: Floats
+    value: float
+    bound: float
+    violation: float
+    gap: float
+    route: str
+    # Whether Newton's method converged, so that sizes and prices are exact to rounding.
+    refined: bool
+    independent: bool
+
+    @property
+    def certified(self) -> bool:
+        return self.violation <= FEASIBILITY and self.gap <= GAP

@@ -1,0 +1,120 @@
+"""Rules, problems and given allocations, brought to named sample sizes of one total."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from convalloc._arrays import Floats
+from convalloc._words import number
+from convalloc.errors import InputError
+from convalloc.measures.base import Measure
+from convalloc.measures.limits import Limit
+from convalloc.measures.sizes import SampleSize
+from convalloc.model.compiled import about
+from convalloc.population import ranges
+from convalloc.population.allocations import read_allocation
+from convalloc.problem import Problem
+from convalloc.result import Result
+from convalloc.studies.rules import Rule, bounds_of
+
+OWN = "optimal"
+
+
+@dataclass(frozen=True, eq=False)
+class Designs:
+    sizes: dict[str, Floats]
+    notices: tuple[str, ...]
+
+
+def gather(problem: Problem, designs: Any, size: float | None, whole: bool = False) -> Designs:
+    """The problem's own optimum, then the other designs; in whole numbers if `whole`."""
+    named = _named(designs)
+    own: Problem | Result = problem
+    if size is None:
+        own = problem.solve()
+        size = _default_size(problem, own, whole)
+    size = ranges.POSITIVE.check(size, "The sample size")
+    if not any(design is problem for design in named.values()):
+        named = {OWN: own} | named
+    sizes, notices = {}, []
+    for name, design in named.items():
+        with about(f"Design {name!r}"):
+            if isinstance(design, Problem):
+                design = _at_size(design, size).solve()
+            if isinstance(design, Result) and design.status == "infeasible":
+                notices.append(
+                    f"Design {name!r} is left out, for none exists. {design.explanation}"
+                )
+                continue
+            if isinstance(design, Rule):
+                sizes[name] = design.allocate(problem, size).to_numpy()
+            else:
+                rounded = (
+                    whole and isinstance(design, Result) and design.integer.objective is not None
+                )
+                sizes[name] = read_allocation(design, problem.strata, whole=rounded)
+        if whole:
+            sizes[name] = _largest_remainders(sizes[name], bounds_of(problem)[0])
+        if abs((total := sizes[name].sum()) - size) > 1e-3 * size:
+            notices.append(f"Design {name!r} has {number(total, 6)} units, not {number(size, 6)}.")
+    if not sizes:
+        raise InputError(f"There is no design to work with. {' '.join(notices)}")
+    return Designs(sizes, tuple(notices))
+
+
+def _named(designs: Any) -> dict[str, Any]:
+    if isinstance(designs, Mapping):
+        return {str(n): Rule._parse(d) if isinstance(d, str) else d for n, d in designs.items()}
+    if isinstance(designs, str) or not isinstance(designs, Iterable):
+        designs = [] if designs is None else [designs]
+    named: dict[str, Any] = {}
+    for design in designs:
+        rule = Rule._parse(design) if isinstance(design, str) else design
+        if not isinstance(rule, Rule):
+            raise InputError('Only rules name themselves. Give other designs as {"name": design}.')
+        named[rule.describe()] = rule
+    return named
+
+
+def _totals(problem: Problem) -> dict[str, Limit]:
+    """The limits on the whole sample's size."""
+    return {
+        name: limit
+        for name, limit in problem.subject_to.items()
+        if isinstance(limit, Limit)
+        and isinstance(limit.measure, SampleSize)
+        and not (limit.measure.by or limit.measure.where)
+    }
+
+
+def seeks_precision(problem: Problem) -> bool:
+    """Whether the sample size is an input of this problem, not its answer."""
+    goal = problem.minimize
+    return not isinstance(goal, Measure) or any(part._is_precision for part in goal._parts())
+
+
+def _at_size(problem: Problem, size: float) -> Problem:
+    """A problem of best precision takes the common size in place of its own total."""
+    if not seeks_precision(problem):
+        return problem
+    totals = _totals(problem)
+    name = next(iter(totals), "common size")
+    return problem.without(*totals).with_limits({name: SampleSize() == size})
+
+
+def _default_size(problem: Problem, own: Result, whole: bool) -> float:
+    if own.status == "infeasible":
+        for block in problem._compiled.blocks:
+            if block.name in _totals(problem):
+                return float(block.limits[0])
+    return float((own.integer.sample_size if whole else None) or own.sample_size)
+
+
+def _largest_remainders(n: Floats, lower: Floats) -> Floats:
+    """Whole numbers with the same total; strata that would fall below their minimum round up first."""
+    floor = np.floor(n + 1e-9)
+    urgency = n - floor + (floor < np.minimum(lower, n) - 1e-9)
+    floor[np.argsort(-urgency, kind="stable")[: max(round(n.sum() - floor.sum()), 0)]] += 1
+    return floor

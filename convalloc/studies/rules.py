@@ -1,0 +1,219 @@
+"""The classical allocation rules, at a fixed sample size and within each stratum's bounds."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from convalloc._arrays import Floats, ratio
+from convalloc._words import number
+from convalloc.errors import InputError, listing, unknown
+from convalloc.evaluation import Evaluation
+from convalloc.measures.criteria import Bankier
+from convalloc.measures.sizes import SampleSize
+from convalloc.population import ranges
+from convalloc.population.strata import Strata
+from convalloc.problem import Problem
+from convalloc.solving.bounds import BoundRows
+
+# Each rule's parameters. The first is what `costa:0.5` sets.
+_PARAMETERS: dict[str, tuple[str, ...]] = {
+    "equal": (),
+    "modified_equal": (),
+    "proportional": (),
+    "one_then_proportional": (),
+    "square_root": (),
+    "power": ("p",),
+    "optimal_power": (),
+    "costa": ("k",),
+    "neyman": ("variable",),
+    "cost_optimal": ("variable",),
+    "bankier": ("q", "variable", "priorities"),
+}
+_POWERS = {"equal": 0.0, "modified_equal": 0.0, "square_root": 0.5, "proportional": 1.0}
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """A rule by name, such as `Rule("neyman")`, `Rule("power", p=0.3)` or `Rule("costa", k=0.5)`.
+
+    A rule keeps to `min_n`, take-all strata, an existing sample and the strata's sizes, and shares
+    the rest in its own proportions. With `floors`, it also keeps every limit on a single stratum.
+    """
+
+    name: str
+    _: KW_ONLY
+    p: float | None = None
+    k: float | None = None
+    q: float | None = None
+    variable: str | None = None
+    priorities: Any = None
+    floors: bool = False
+
+    def __post_init__(self) -> None:
+        if self.name not in _PARAMETERS:
+            raise InputError(unknown("rule", self.name, _PARAMETERS))
+        own = _PARAMETERS[self.name]
+        for key in ("p", "k", "q", "variable", "priorities"):
+            if getattr(self, key) is not None and key not in own:
+                raise InputError(
+                    f"The rule {self.name} takes no {key}. It takes {listing(own) or 'nothing'}."
+                )
+        for key, allowed in (("p", ranges.FINITE), ("k", ranges.SHARE)):
+            if key in own:
+                object.__setattr__(
+                    self, key, allowed.check(getattr(self, key), f"{self.name}'s {key}")
+                )
+
+    @classmethod
+    def _parse(cls, text: str) -> "Rule":
+        """From `name`, `name:value` or `name:key=value,key=value`."""
+        name, _, rest = text.partition(":")
+        options: dict[str, Any] = {}
+        for part in filter(None, rest.split(",")):
+            key, _, value = part.rpartition("=")
+            key = key or (
+                "floors" if value == "floors" else (*_PARAMETERS.get(name, ()), "value")[0]
+            )
+            if key not in ("p", "k", "q", "variable", "priorities", "floors"):
+                raise InputError(f"Cannot read {part!r} in the rule {cls(name).name!r}.")
+            try:
+                options[key] = (
+                    float(value) if key in "pkq" else value != "false" if key == "floors" else value
+                )
+            except ValueError:
+                raise InputError(f"In the rule {text!r}, {key} must be a number.") from None
+        return cls(name, **options)
+
+    def describe(self) -> str:
+        stated = [
+            f"{key} = {value:g}" for key in "pkq" if (value := getattr(self, key)) is not None
+        ]
+        stated += [self.variable] if self.variable else []
+        stated += ["with floors"] * self.floors
+        return self.name + (f" ({', '.join(stated)})" if stated else "")
+
+    def allocate(self, problem: Problem | Strata, size: float) -> "pd.Series":
+        """The continuous sample sizes, by stratum label. Bare strata have `min_n = 2`."""
+        problem = as_problem(problem)
+        if self.name == "optimal_power":
+            return optimal_power(problem, size, floors=self.floors).n
+        share = sharer(problem, size, self.floors)
+        return Evaluation(problem, share(self._weights(problem.strata, size))).n
+
+    def _weights(self, strata: Strata, size: float) -> Floats:
+        proportions = strata.size / strata.size.sum()
+        if self.name in _POWERS or self.p is not None:
+            return _powers(strata, _POWERS.get(self.name, self.p or 0.0))
+        if self.k is not None:
+            equal = fill(np.ones(len(strata)), size, 0 * strata.size, strata.size)
+            return self.k * size * proportions + (1 - self.k) * equal
+        if self.name == "one_then_proportional":
+            return 1 + max(size - len(strata), 0) * proportions
+        if self.variable is None and len(strata.variables) != 1:
+            raise InputError(
+                f"The rule {self.name} needs one variable, as in {self.name}:variable=NAME."
+                f" Choose from {listing(strata.variables)}."
+            )
+        variable = self.variable or strata.variables[0]
+        if self.name == "bankier":
+            q = 0.5 if self.q is None else self.q
+            shape = (
+                Bankier(variable, q=q, priorities=self.priorities, estimator="direct")
+                ._rows(strata)
+                ._shape
+            )
+            return np.sqrt(shape.coefficients.toarray().ravel())
+        inflation = np.sqrt(strata.deff(variable) / strata.response_rate)
+        neyman = strata.size * strata.sd(variable) * inflation
+        return (
+            neyman if self.name == "neyman" else neyman / np.sqrt(np.maximum(strata.cost, 1e-200))
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class OptimalPower:
+    """The `exponent` p at which sizes `n` in proportion to N^p give the least `objective`."""
+
+    exponent: float
+    objective: float
+    n: "pd.Series"
+
+
+def optimal_power(problem: Problem, size: float, *, floors: bool = False) -> OptimalPower:
+    """Search p from 0 to 2. With `floors`, each stratum keeps the size that its own limits need."""
+    from scipy.optimize import minimize_scalar
+
+    share = sharer(problem, size, floors)
+
+    def design(p: float) -> Evaluation:
+        return Evaluation(problem, share(_powers(problem.strata, p)))
+
+    if isinstance(problem.minimize, SampleSize):
+        raise InputError(
+            "At a fixed sample size, the optimal power needs an objective of precision."
+        )
+    grid = np.linspace(0, 2, 21)
+    best = int(np.argmin([design(p).objective for p in grid]))
+    around = (grid[max(best - 1, 0)], grid[min(best + 1, 20)])
+    refined = minimize_scalar(lambda p: design(p).objective, bounds=around, options={"xatol": 1e-8})
+    p = min(float(grid[best]), float(refined.x), key=lambda p: design(p).objective)
+    return OptimalPower(p, design(p).objective, design(p).n)
+
+
+def as_problem(problem: Problem | Strata) -> Problem:
+    return Problem(problem, minimize=SampleSize()) if isinstance(problem, Strata) else problem
+
+
+def _powers(strata: Strata, p: float) -> Floats:
+    logs = p * np.log(strata.size)
+    return np.exp(logs - logs.max())
+
+
+def bounds_of(problem: Problem, floors: bool = False) -> tuple[Floats, Floats]:
+    program = problem._compiled.program
+    kept = np.full(len(program.limit), floors)
+    for block in problem._compiled.blocks:
+        kept[block.rows] |= block.source is None
+    box = BoundRows(program).box(kept)
+    return np.where(box.lower_row >= 0, box.lower, 0.0), box.upper
+
+
+def sharer(problem: Problem, size: float, floors: bool) -> Callable[[Floats], Floats]:
+    """A function that shares the sample by weights, within the problem's bounds."""
+    size = ranges.POSITIVE.check(size, "The sample size")
+    lower, upper = bounds_of(problem, floors)
+    if (lower > upper).any():
+        stratum = problem.strata.labels[np.argmax(lower > upper)]
+        raise InputError(f"The limits on stratum {stratum!r} ask for more units than it can give.")
+    if size < lower.sum() * (1 - 1e-12):
+        raise InputError(
+            f"A sample of {number(size, 8)} is below the sum of the strata's minimums,"
+            f" {number(lower.sum(), 8)}. Raise the sample size or lower min_n."
+        )
+    if size > upper.sum() * (1 + 1e-12):
+        raise InputError(
+            f"A sample of {number(size, 8)} is more than the {number(upper.sum(), 8)} units that"
+            " the strata can give. Lower the sample size."
+        )
+    return lambda weights: fill(weights, size, lower, upper)
+
+
+def fill(weights: Floats, size: float, lower: Floats, upper: Floats) -> Floats:
+    """`clip(c * weights, lower, upper)`, with c such that it adds up to `size`."""
+    fullest = np.where(weights > 0, upper, lower)
+    if size >= fullest.sum():
+        # Strata of no weight take what the others cannot hold.
+        room = upper - fullest
+        return fullest + room * np.clip(ratio(size - fullest.sum(), room.sum()), 0, 1)
+    kinks = np.unique(np.concatenate([ratio(lower, weights), ratio(upper, weights)]))
+    low, high = 0, len(kinks) - 1
+    while high - low > 1:
+        middle = (low + high) // 2
+        enough = np.clip(kinks[middle] * weights, lower, upper).sum() >= size
+        low, high = (low, middle) if enough else (middle, high)
+    below, above = (np.clip(kinks[end] * weights, lower, upper) for end in (low, high))
+    share = np.clip(ratio(size - below.sum(), (above - below).sum()), 0, 1)
+    return below + share * (above - below)

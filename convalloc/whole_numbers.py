@@ -1,0 +1,75 @@
+"""The whole-number design that goes with a result."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from convalloc._words import number, quantity
+from convalloc.errors import InfeasibleError
+from convalloc.evaluation import Evaluation
+
+
+@dataclass(frozen=True, eq=False)
+class IntegerDesign:
+    """Whole sample sizes that meet every limit, and how far from the best such they can be.
+
+    `status` is "optimal" (proved), "feasible", "none_exists" (proved) or "none_found". In the last
+    two cases the numbers are None.
+    """
+
+    status: Literal["optimal", "feasible", "none_exists", "none_found"]
+    objective: float | None
+    lower_bound: float | None
+    _evaluation: Evaluation | None = field(repr=False)
+
+    @property
+    def proven(self) -> bool:
+        return self.status == "optimal"
+
+    @property
+    def gap(self) -> float | None:
+        """The most by which the objective may exceed the best one, as a share of it."""
+        if self.objective is None or self.lower_bound is None:
+            return None
+        return (self.objective - self.lower_bound) / (abs(self.objective) or 1.0)
+
+    @property
+    def sample_size(self) -> int | None:
+        return None if self._evaluation is None else round(self._evaluation.sample_size)
+
+    @property
+    def cost(self) -> float | None:
+        return None if self._evaluation is None else self._evaluation.cost
+
+    @property
+    def n(self) -> "pd.Series":
+        return self._design().n.astype(np.int64)
+
+    @property
+    def constraints(self) -> pd.DataFrame:
+        """What the whole numbers achieve against every limit."""
+        return self._design().constraints
+
+    def _design(self) -> Evaluation:
+        if self._evaluation is None:
+            raise InfeasibleError(self._sentence("", ""))
+        return self._evaluation
+
+    def _sentence(self, subject: str, unit: str) -> str:
+        advice = "Loosen a limit slightly, or use a maximum in place of an equality."
+        if self.status == "none_exists":
+            return f"No whole-number design exists, although a continuous one does. {advice}"
+        if self.status == "none_found":
+            return f"No whole-number design was found, though one may exist. Try an exact search. {advice}"
+        reached = f"{number(self.sample_size, 12)} units"
+        if subject != "sample size":
+            reached += f" ({subject} {quantity(self.objective, unit, 6)})"
+        if self.proven:
+            return f"In whole numbers: {reached}, proved the best possible."
+        assert self.gap is not None
+        return (
+            f"In whole numbers: {reached}, at most {quantity(self.gap, 'percent', 2, 1)} above the"
+            f" best possible (bound {quantity(self.lower_bound, unit, 6, -1)})."
+        )
