@@ -1,12 +1,118 @@
-from convalloc.errors import *
+"""Every public name. What is not here may change in any release."""
+
+from convalloc.errors import (
+    ConvallocError,
+    DataError,
+    InfeasibleError,
+    InputError,
+    MissingExtraError,
+    NonConvexError,
+    SolveError,
+)
+from convalloc.evaluation import Evaluation
+from convalloc.files.bethel import bethel_problem, bethel_tables
+from convalloc.files.problem_file import read_problem
+from convalloc.files.tables import read_table
+from convalloc.measures.base import Measure
 from convalloc.measures.combinations import Maximum
 from convalloc.measures.criteria import G1, Bankier, Longford, MolefeClark
-from convalloc.measures.precision import *
-from convalloc.measures.sizes import *
-from convalloc.measures.raw import *
-from convalloc.measures.small_areas import *
+from convalloc.measures.estimators import Direct, Estimator
 from convalloc.measures.household import Household
+from convalloc.measures.limits import Limit
+from convalloc.measures.precision import CV, SE, MarginOfError, RelativeVariance, Variance
+from convalloc.measures.raw import CvxpyConstraint, CvxpyObjective, Design
+from convalloc.measures.rows import Rows
+from convalloc.measures.sizes import Cost, Respondents, SampleSize, SamplingFraction, Weight
+from convalloc.measures.small_areas import (
+    Composite,
+    Eblup,
+    FullComposite,
+    ModelAssisted,
+    intraclass_correlation,
+)
+from convalloc.population.domains import Domains
+from convalloc.population.scenarios import Scenario
+from convalloc.population.strata import Strata
 from convalloc.population.variables import Variable
-from convalloc.problem import *
+from convalloc.problem import Problem
+from convalloc.repaired import Repair
+from convalloc.result import Certificate, Result, Safety
+from convalloc.studies.comparison import Comparison, compare
+from convalloc.studies.drawing import draw
+from convalloc.studies.frontiers import BindingRange, binding_range, frontier
+from convalloc.studies.households import HouseholdReport, household_report
+from convalloc.studies.national_priority import national_priority
+from convalloc.studies.rules import OptimalPower, Rule, optimal_power
+from convalloc.studies.sweeps import Sweep, sweep
+from convalloc.studies.what_ifs import WhatIf, what_if
+from convalloc.whole_numbers import IntegerDesign
 
-__all__ = [n for n in dir() if not n.startswith("_")]
+__all__ = [
+    "Bankier",
+    "BindingRange",
+    "CV",
+    "Certificate",
+    "Comparison",
+    "Composite",
+    "ConvallocError",
+    "Cost",
+    "CvxpyConstraint",
+    "CvxpyObjective",
+    "DataError",
+    "Design",
+    "Direct",
+    "Domains",
+    "Eblup",
+    "Estimator",
+    "Evaluation",
+    "FullComposite",
+    "G1",
+    "Household",
+    "HouseholdReport",
+    "InfeasibleError",
+    "InputError",
+    "IntegerDesign",
+    "Limit",
+    "Longford",
+    "MarginOfError",
+    "Maximum",
+    "Measure",
+    "MissingExtraError",
+    "ModelAssisted",
+    "MolefeClark",
+    "NonConvexError",
+    "OptimalPower",
+    "Problem",
+    "RelativeVariance",
+    "Repair",
+    "Respondents",
+    "Result",
+    "Rows",
+    "Rule",
+    "SE",
+    "Safety",
+    "SampleSize",
+    "SamplingFraction",
+    "Scenario",
+    "SolveError",
+    "Strata",
+    "Sweep",
+    "Variable",
+    "Variance",
+    "Weight",
+    "WhatIf",
+    "bethel_problem",
+    "bethel_tables",
+    "binding_range",
+    "compare",
+    "draw",
+    "frontier",
+    "household_report",
+    "intraclass_correlation",
+    "national_priority",
+    "optimal_power",
+    "read_problem",
+    "read_table",
+    "sweep",
+    "what_if",
+]

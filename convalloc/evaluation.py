@@ -24,7 +24,7 @@ class Evaluation(Outcome):
 
     @property
     def status(self) -> str:
-        """ "feasible" if every limit that is not soft holds, else "violated"."""
+        """Either "feasible", if every limit that is not soft holds, or "violated"."""
         return "feasible" if self.broken.empty else "violated"
 
     @property
@@ -65,6 +65,15 @@ class Evaluation(Outcome):
     def measures(self) -> pd.DataFrame:
         """The values of the problem's `report` measures."""
         return tables.measures_table(self._problem.report, self._problem.strata, self._n)
+
+    def _row_values(self) -> Floats:
+        """The value of every row of the programme, then of each stratum's size bound."""
+        compiled = self._problem._compiled
+        signed = compiled.program.rows.values(self._n)
+        values = np.concatenate([signed, self._n])
+        for block in compiled.blocks:
+            values[block.rows] = block.sides_at(signed[block.rows], self._n)[0]
+        return values
 
     def _sizes(self, whole: bool) -> "pd.Series":
         return self.n

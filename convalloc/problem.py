@@ -149,6 +149,10 @@ class Problem:
     def title(self) -> str:
         return str(self._arguments["title"])
 
+    @property
+    def _inputs(self) -> tuple[str, ...]:
+        return self._origin.paths + self.strata._table.paths
+
     def replace(self, **arguments: Any) -> "Problem":
         """A problem with some of the constructor's arguments replaced."""
         for key in arguments.keys() - self._arguments.keys():

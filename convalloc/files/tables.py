@@ -75,9 +75,8 @@ def read_table(
     except InputError as error:
         raise DataError(str(error)) from error
     decimal = decimal or find_decimal(table, reading)
-    table.attrs = {
-        ORIGIN: {"source": reading.name, "decimal": decimal, "notices": tuple(reading.notices)}
-    }
+    origin = {"source": reading.name, "decimal": decimal, "notices": tuple(reading.notices)}
+    table.attrs = {ORIGIN: origin | {"paths": (os.path.abspath(path),)}}
     return table
 
 

@@ -68,6 +68,13 @@ class Block:
     def in_own_units(self, signed_rows: Floats) -> Floats:
         return from_row(self.sign * signed_rows, self.power) + 0.0
 
+    def sides_at(self, signed_rows: Floats, x: Floats) -> tuple[Floats, Floats]:
+        """Each row's value and limit, as the user would read them."""
+        if self.sides is None:
+            return self.in_own_units(signed_rows), self.limits
+        value, right = self.sides.sides(x)
+        return value, right + self.limits
+
     @property
     def is_negotiable(self) -> bool:
         source = self.source

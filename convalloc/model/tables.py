@@ -86,10 +86,7 @@ def limits_table(
 
 
 def _block_columns(block: Block, signed_values: Floats, x: Floats) -> Columns:
-    count, limit, value = len(block), block.limits, block.in_own_units(signed_values)
-    if block.sides is not None:
-        value, right = block.sides.sides(x)
-        limit = right + limit
+    count, (value, limit) = len(block), block.sides_at(signed_values, x)
     slack = {"<=": limit - value, ">=": value - limit, "==": -np.abs(limit - value)}[block.sense]
     source = block.source
     soft = source is not None and (source.penalty is not None or source.priority is not None)

@@ -66,6 +66,7 @@ class Table:
         self.source: str = origin.get("source", "The table")
         self.decimal: str | None = origin.get("decimal", LIKELY_POINT)
         self.notices: list[str] = list(origin.get("notices", ()))
+        self.paths: tuple[str, ...] = tuple(origin.get("paths", ()))
         # Once known, these let an error name the stratum of a row.
         self.stratum_of: Ints | None = None
         self.stratum_labels: Labels | None = None

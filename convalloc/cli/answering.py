@@ -1,0 +1,215 @@
+"""Commands that answer one problem: solve, evaluate, repair, bethel and draw."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from convalloc.cli import options as shared
+from convalloc.cli.output import INFEASIBLE, Output, say
+from convalloc.errors import InputError
+
+if TYPE_CHECKING:
+    from convalloc.problem import Problem
+    from convalloc.result import Result
+
+commands = typer.Typer()
+
+
+def _solved(problem: "Problem", quota: int | None, **settings: Any) -> "Result":
+    if quota is not None:
+        origin = problem._origin
+        problem = problem.replace(quota=quota)
+        problem._origin = origin
+    return problem.solve(**settings)
+
+
+def _finish(result: "Result", output: Output) -> None:
+    output.deliver(result)
+    if result.status == "infeasible":
+        raise typer.Exit(INFEASIBLE)
+
+
+@commands.command()
+def solve(
+    problem: shared.ProblemPath,
+    data: shared.Data = None,
+    as_json: shared.Json = False,
+    out: shared.Out = None,
+    everything: shared.All = False,
+    exact: shared.Exact = False,
+    time_limit: shared.TimeLimit = None,
+    quota: shared.Quota = None,
+    route: shared.Route = "auto",
+    solver: shared.Solver = None,
+    max_conflicts: shared.MaxConflicts = 3,
+) -> None:
+    """Find the best allocation and what each limit costs, or why none exists."""
+    from convalloc.files.problem_file import read_problem
+
+    stated = read_problem(problem, data=data)
+    output = Output(stated, out, as_json, everything)
+    search = {"exact": exact, "time_limit": time_limit, "max_conflicts": max_conflicts}
+    _finish(_solved(stated, quota, route=route, solver=solver, **search), output)
+
+
+@commands.command()
+def evaluate(
+    problem: shared.ProblemPath,
+    allocation: Annotated[
+        Path | None,
+        Argument(help="A table of strata and n, or a saved result. Without it, give --column."),
+    ] = None,
+    column: shared.Column = None,
+    sheet: shared.Sheet = None,
+    data: shared.Data = None,
+    as_json: shared.Json = False,
+    out: shared.Out = None,
+    everything: shared.All = False,
+) -> None:
+    """Audit an allocation against a problem. Exits with 1 if it breaks a limit."""
+    from convalloc.files.problem_file import read_problem
+    from convalloc.files.saved_results import read_allocation_file
+
+    if allocation is None and column is None:
+        raise InputError("Give an allocation file, or --column for a column of the strata file.")
+    stated = read_problem(problem, data=data)
+    output = Output(stated, out, as_json, everything, (allocation,) if allocation else ())
+    sizes = column if allocation is None else read_allocation_file(allocation, sheet)
+    audit = stated.evaluate(sizes, column=column)
+    output.deliver(audit)
+    if audit.status != "feasible":
+        raise typer.Exit(INFEASIBLE)
+
+
+@commands.command()
+def repair(
+    problem: shared.ProblemPath,
+    write_problem: Annotated[Path | None, Option(help="Write the repaired problem file.")] = None,
+    margin: Annotated[float, Option(help="Loosen by this share more, for whole numbers.")] = 0.0,
+    force: shared.Force = False,
+    data: shared.Data = None,
+    as_json: shared.Json = False,
+    out: shared.Out = None,
+    everything: shared.All = False,
+) -> None:
+    """Loosen the negotiable limits by the least common share that allows a design."""
+    from convalloc.files.problem_file import ProblemFile
+    from convalloc.files.rewriting import with_limits_of
+    from convalloc.files.writing import write_whole
+
+    source = ProblemFile(problem, data)
+    stated = source.problem()
+    output = Output(stated, out, as_json, everything)
+    repaired = stated.repair(margin=margin)
+    if write_problem is not None:
+        text = with_limits_of(repaired.problem, source, write_problem)
+        write_whole(write_problem, text.encode(), output.inputs, replace=force)
+        say(f"Wrote {write_problem}")
+    output.deliver(repaired)
+
+
+@commands.command()
+def bethel(
+    strata: Annotated[Path, Argument(help="STRATUM, N, M1.., S1.., COST, CENS and DOM1..")],
+    errors: Annotated[Path, Argument(help="DOM, CV1.. and, optionally, domainvalue.")],
+    min_n: Annotated[int, Option(help="The least sample in each stratum.")] = 2,
+    write_allocation: Annotated[
+        Path | None, Option(help="Write their allocation table (CSV).")
+    ] = None,
+    write_sensitivity: Annotated[
+        Path | None, Option(help="Write their sensitivity table (CSV).")
+    ] = None,
+    write_problem: Annotated[Path | None, Option(help="Write the equivalent problem file.")] = None,
+    force: shared.Force = False,
+    decimal: shared.Decimal = None,
+    data: shared.Data = None,
+    as_json: shared.Json = False,
+    out: shared.Out = None,
+    everything: shared.All = False,
+    exact: shared.Exact = False,
+    time_limit: shared.TimeLimit = None,
+    quota: shared.Quota = None,
+    route: shared.Route = "auto",
+    solver: shared.Solver = None,
+    max_conflicts: shared.MaxConflicts = 3,
+) -> None:
+    """Solve the strata and errors tables of R2BEAT or SamplingStrata as they are."""
+    from convalloc.files.bethel import BethelInput, bethel_tables
+    from convalloc.files.writing import check_target, write_whole
+    from convalloc.reports.csv_text import to_csv
+
+    reading = {"decimal": decimal} if decimal else {}
+    source = BethelInput(data or strata, errors, **reading)
+    stated = source.problem(min_n)
+    output = Output(stated, out, as_json, everything, (strata,))
+    for path in filter(None, (write_allocation, write_sensitivity)):
+        check_target(path, output.inputs, suffix=".csv")
+    if write_problem is not None:
+        text = source.problem_file(min_n, write_problem, reading)
+        write_whole(write_problem, text.encode(), output.inputs, replace=force)
+        say(f"Wrote {write_problem}")
+    search = {"exact": exact, "time_limit": time_limit, "max_conflicts": max_conflicts}
+    result = _solved(stated, quota, route=route, solver=solver, **search)
+    if result.status == "optimal" and (write_allocation or write_sensitivity):
+        for path, table in zip(
+            (write_allocation, write_sensitivity), bethel_tables(result), strict=True
+        ):
+            if path is not None:
+                write_whole(path, to_csv(table), output.inputs)
+                say(f"Wrote {path}")
+    _finish(result, output)
+
+
+@commands.command()
+def draw(
+    problem: shared.ProblemPath,
+    seed: Annotated[int | None, Option(help="The same seed draws the same sample.")] = None,
+    out: Annotated[Path | None, Option(help="Save as .csv or .xlsx; else CSV is printed.")] = None,
+    allocation: Annotated[Path | None, Option(help="Draw these sizes, not the optimum.")] = None,
+    column: shared.Column = None,
+    frame: Annotated[Path | None, Option(help="The units, if the problem has only strata.")] = None,
+    data: shared.Data = None,
+    exact: shared.Exact = False,
+    time_limit: shared.TimeLimit = None,
+    quota: shared.Quota = None,
+) -> None:
+    """Draw the stratified sample from the frame, with its probabilities and weights."""
+    import secrets
+    import sys
+
+    from convalloc.files.problem_file import ProblemFile
+    from convalloc.files.saved_results import read_allocation_file
+    from convalloc.files.tables import read_table
+    from convalloc.population.allocations import read_allocation
+    from convalloc.reports.csv_text import to_csv
+    from convalloc.reports.saving import check_table_output, save_table
+    from convalloc.studies import drawing
+
+    stated = ProblemFile(problem, data).problem(units=True)
+    inputs = stated._inputs + tuple(str(path) for path in (allocation, frame) if path)
+    if out is not None:
+        check_table_output(out, inputs)
+    sizes: Any = column
+    if allocation is not None:
+        table = read_allocation_file(allocation)
+        sizes = dict(
+            zip(
+                stated.strata.labels,
+                read_allocation(table, stated.strata, column, True),
+                strict=True,
+            )
+        )
+    elif column is None:
+        sizes = _solved(stated, quota, exact=exact, time_limit=time_limit)
+    seed = secrets.randbelow(10**9) if seed is None else seed
+    units = None if frame is None else read_table(frame)
+    sample = drawing.draw(stated, seed=seed, allocation=sizes, frame=units)
+    for notice in stated._compiled.notices:
+        say(f"Note: {notice}")
+    if out is None:
+        sys.stdout.buffer.write(to_csv(sample))
+    else:
+        save_table(sample, out, inputs)
+    say(f"Drew {len(sample):,} units with --seed {seed}" + (f" into {out}" if out else ""))

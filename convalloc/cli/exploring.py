@@ -1,0 +1,241 @@
+"""Commands that study a problem: compare, simulate, sweep, frontier, range, what-if, households."""
+
+import signal
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from convalloc.cli import options as shared
+from convalloc.cli.output import INFEASIBLE, Output
+from convalloc.errors import InputError
+
+if TYPE_CHECKING:
+    from concurrent.futures import Executor
+
+    from convalloc.files.problem_file import ProblemFile
+
+commands = typer.Typer()
+
+_MOST_STEPS = 100_001
+
+
+def _designs(
+    source: "ProblemFile", rules: list[str] | None, allocations: list[Path] | None
+) -> dict[str, Any] | None:
+    """The designs named on the command line; else the problem file's rules."""
+    from convalloc.files.saved_results import read_allocation_file
+    from convalloc.studies.rules import Rule
+
+    if not rules and source.document.compare is not None:
+        rules = source.document.compare.rules
+    designs: dict[str, Any] = {(rule := Rule._parse(text)).describe(): rule for text in rules or []}
+    for path in allocations or []:
+        designs[_own_name(path, designs)] = read_allocation_file(path)
+    return designs or None
+
+
+def _own_name(path: Path, taken: dict[str, Any]) -> str:
+    return str(path) if path.stem in (*taken, "optimal") else path.stem
+
+
+@commands.command()
+def compare(
+    problem: shared.ProblemPath,
+    others: Annotated[
+        list[Path] | None, Argument(help="More problems to solve and compare.")
+    ] = None,
+    rules: shared.Rules = None,
+    allocations: shared.Allocations = None,
+    size: shared.Size = None,
+    baseline: Annotated[
+        str | None, Option(help="The design that efficiency is relative to.")
+    ] = None,
+    by: Annotated[list[str] | None, Option(help="Give CVs for these groups, not strata.")] = None,
+    estimator: Annotated[str | None, Option(help="The estimator of the groups' means.")] = None,
+    data: shared.Data = None,
+    as_json: shared.Json = False,
+    out: shared.Out = None,
+    everything: shared.All = False,
+) -> None:
+    """Set the optimum beside classical rules and other designs, at one sample size."""
+    from convalloc.files.problem_file import ProblemFile, read_problem
+    from convalloc.studies import comparison
+
+    source = ProblemFile(problem, data)
+    stated, designs = source.problem(), _designs(source, rules, allocations)
+    inputs = list(allocations or [])
+    for path in others or []:
+        designs = designs or {}
+        designs[_own_name(path, designs)] = other = read_problem(path, data=data)
+        inputs += map(Path, other._inputs)
+    if (own := source.document.compare) is not None:
+        size = own.size if size is None else size
+        baseline = baseline or (None if rules else own.baseline)
+    output = Output(stated, out, as_json, everything, tuple(inputs))
+    options = {"baseline": baseline, "by": by, "estimator": estimator}
+    output.deliver(comparison.compare(stated, designs, size=size, **options))  # type: ignore[arg-type]
+
+
+def _value(text: str, whole: str) -> float | str:
+    from convalloc.population.ranges import is_percentage
+
+    try:
+        return text.strip() if is_percentage(text) else float(text)
+    except ValueError:
+        raise InputError(f"In {whole!r}, {text!r} is not a number or a percentage.") from None
+
+
+def _assignments(texts: list[str], example: str) -> Iterator[tuple[str, str, str]]:
+    seen = set()
+    for text in texts:
+        key, _, value = text.rpartition("=")
+        if not key or key in seen:
+            raise InputError(f"Cannot read {text!r}. Name each thing once, as {example}.")
+        seen.add(key)
+        yield key, value, text
+
+
+def _values(text: str, whole: str) -> list[Any]:
+    """A list `a,b,c`, or a grid `start:stop:count`."""
+    import numpy as np
+
+    from convalloc.population.ranges import COUNT, FINITE
+
+    if ":" not in text:
+        return [_value(part, whole) for part in text.split(",")]
+    parts = [_value(part, whole) for part in text.split(":")]
+    if len(parts) != 3:
+        raise InputError(f"Cannot read {whole!r}. A grid is start:stop:count, as 0.04:0.08:9.")
+    start, stop = (FINITE.check(part, f"Each end of {whole!r}") for part in parts[:2])
+    count = min(int(COUNT.check(parts[2], f"The count in {whole!r}")), _MOST_STEPS)
+    grid = [float(f"{value:.12g}") for value in np.linspace(start, stop, count)]
+    return [f"{100 * value:.12g}%" for value in grid] if "%" in text else grid
+
+
+@contextmanager
+def _processes(jobs: int) -> Iterator["Executor | None"]:
+    if jobs == 1:
+        yield None
+        return
+    import multiprocessing
+    from concurrent.futures import ProcessPoolExecutor
+
+    context, ignore = multiprocessing.get_context("spawn"), (signal.SIGINT, signal.SIG_IGN)
+    pool = ProcessPoolExecutor(jobs, context, signal.signal, ignore)
+    try:
+        yield pool
+    except BaseException:
+        for worker in multiprocessing.active_children():
+            worker.terminate()
+        raise
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+@commands.command()
+def sweep(
+    problem: shared.ProblemPath,
+    vary: Annotated[
+        list[str], Option(help="NAME=a,b,c or NAME=start:stop:count. Repeat it for a grid.")
+    ],
+    jobs: shared.Jobs = 1,
+    data: shared.Data = None,
+    as_json: shared.Json = False,
+    out: shared.Out = None,
+    everything: shared.All = False,
+) -> None:
+    """Solve over many values of limits or parameters, such as a CV, the budget, q, G or rho."""
+    from convalloc.files.problem_file import read_problem
+    from convalloc.studies import sweeps
+
+    values = {key: _values(text, whole) for key, text, whole in _assignments(vary, "canada=5%,6%")}
+    stated = read_problem(problem, data=data)
+    output = Output(stated, out, as_json, everything)
+    with _processes(jobs) as executor:
+        found = sweeps.sweep(stated, values, executor=executor)
+    output.deliver(found)
+
+
+@commands.command()
+def frontier(
+    problem: shared.ProblemPath,
+    limit: Annotated[
+        str | None, Argument(help="By default the budget, or all precision limits.")
+    ] = None,
+    low: Annotated[float | None, Option(help="By default half of the limit.")] = None,
+    high: Annotated[float | None, Option(help="By default twice the limit.")] = None,
+    points: int = 21,
+    data: shared.Data = None,
+    as_json: shared.Json = False,
+    out: shared.Out = None,
+    everything: shared.All = False,
+) -> None:
+    """Trace the trade-off between cost and precision."""
+    from convalloc.files.problem_file import read_problem
+    from convalloc.studies import frontiers
+
+    stated = read_problem(problem, data=data)
+    output = Output(stated, out, as_json, everything)
+    output.deliver(frontiers.frontier(stated, limit, low=low, high=high, points=points))
+
+
+@commands.command("range")
+def binding_range(
+    problem: shared.ProblemPath,
+    limit: Annotated[str, Argument(help="A limit's name, or NAME[GROUP].")],
+    data: shared.Data = None,
+    as_json: shared.Json = False,
+    out: shared.Out = None,
+) -> None:
+    """Find how far one limit can move before other rows bind."""
+    from convalloc.files.problem_file import read_problem
+    from convalloc.studies import frontiers
+
+    stated = read_problem(problem, data=data)
+    Output(stated, out, as_json).deliver(frontiers.binding_range(stated, limit))
+
+
+@commands.command("what-if")
+def what_if(
+    problem: shared.ProblemPath,
+    changes: Annotated[list[str], Argument(help="NAME=VALUE for a limit or a parameter.")],
+    data: shared.Data = None,
+    as_json: shared.Json = False,
+    out: shared.Out = None,
+    everything: shared.All = False,
+) -> None:
+    """Solve again after a change, and set its effect beside the shadow prices' estimate."""
+    from convalloc.files.problem_file import read_problem
+    from convalloc.studies import what_ifs
+
+    values = {key: _value(text, whole) for key, text, whole in _assignments(changes, "canada=7%")}
+    stated = read_problem(problem, data=data)
+    output = Output(stated, out, as_json, everything)
+    output.deliver(study := what_ifs.what_if(stated, values))
+    if study.exact is None:
+        raise typer.Exit(INFEASIBLE)
+
+
+@commands.command()
+def households(
+    problem: shared.ProblemPath,
+    allocation: Annotated[Path | None, Option(help="Use these sizes, not the optimum.")] = None,
+    by: Annotated[list[str] | None, Option(help="The columns of the households' domains.")] = None,
+    data: shared.Data = None,
+    as_json: shared.Json = False,
+    out: shared.Out = None,
+    everything: shared.All = False,
+) -> None:
+    """Show a household design's variances, weights, misses and cells."""
+    from convalloc.files.problem_file import read_problem
+    from convalloc.files.saved_results import read_allocation_file
+    from convalloc.studies.households import household_report
+
+    stated = read_problem(problem, data=data)
+    output = Output(stated, out, as_json, everything, (allocation,) if allocation else ())
+    sizes = None if allocation is None else read_allocation_file(allocation)
+    output.deliver(household_report(stated, sizes, by=by))

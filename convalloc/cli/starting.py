@@ -1,0 +1,51 @@
+"""Commands that write a first problem file: init and example."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from convalloc.cli import options as shared
+from convalloc.cli.output import say
+
+commands = typer.Typer()
+
+
+@commands.command()
+def init(
+    data: Annotated[Path, Argument(help="A table of strata, or a frame with one row per unit.")],
+    out: Annotated[Path, Option(help="The problem file to write.")] = Path("problem.toml"),
+    strata: Annotated[
+        list[str] | None, Option(help="A column that makes strata; else guessed.")
+    ] = None,
+    sheet: shared.Sheet = None,
+    decimal: shared.Decimal = None,
+    force: shared.Force = False,
+) -> None:
+    """Write a commented problem file that solves, from a table's columns."""
+    from convalloc.files.starter import starter_text
+    from convalloc.files.writing import check_target, write_whole
+
+    check_target(out, [data], replace=force, suffix=".toml")
+    reading = {key: value for key, value in (("sheet", sheet), ("decimal", decimal)) if value}
+    text, summary = starter_text(data, out, strata or [], reading)
+    write_whole(out, text.encode(), [data], replace=force)
+    say(f"Wrote {out}. {summary} Check its guesses, then run: convalloc solve {out}")
+
+
+@commands.command()
+def example(
+    name: Annotated[str | None, Argument(help="Leave it out to list the examples.")] = None,
+    force: shared.Force = False,
+) -> None:
+    """Copy a bundled problem and its data into the current folder."""
+    from convalloc.files.examples import copy_example, examples
+
+    if name is None:
+        titles = examples()
+        for own, title in titles.items():
+            print(f"{own:{max(map(len, titles))}}  {title}")
+        return
+    written = copy_example(name, Path(), force)
+    say(f"Wrote {', '.join(map(str, written))}. Next: convalloc solve {written[0]}")

@@ -1,0 +1,38 @@
+"""An allocation from a file: any table, or a result saved as JSON."""
+
+import json
+from pathlib import Path
+
+import pandas as pd
+
+from convalloc.errors import DataError
+from convalloc.files.tables import read_table
+from convalloc.files.text import read_text
+from convalloc.population.table import ORIGIN
+
+RESULT_FORMAT = 1
+
+
+def read_allocation_file(path: Path, sheet: str | None = None) -> pd.DataFrame:
+    if path.suffix.lower() != ".json":
+        try:
+            return read_table(path, sheet=sheet)
+        except DataError as error:
+            if sheet is None and path.suffix.lower() == ".xlsx" and "'Allocation'" in str(error):
+                return read_table(path, sheet="Allocation")
+            raise
+    try:
+        saved = json.loads(read_text(path))
+    except json.JSONDecodeError as error:
+        raise DataError(f"{path.name} is not valid JSON: {error}.") from None
+    rows = saved.get("allocation") if isinstance(saved, dict) else None
+    if not rows or not isinstance(rows, list) or not all(isinstance(row, dict) for row in rows):
+        raise DataError(f"{path.name} holds no allocation. Expected the JSON of a solved problem.")
+    if saved.get("format_version", RESULT_FORMAT) != RESULT_FORMAT:
+        raise DataError(
+            f"{path.name} has format_version {saved['format_version']!r}, and this convalloc reads"
+            f" {RESULT_FORMAT}. Upgrade it."
+        )
+    table = pd.DataFrame(rows)
+    table.attrs[ORIGIN] = {"source": path.name}
+    return table

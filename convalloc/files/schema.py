@@ -1,0 +1,218 @@
+"""The keys of a problem file, and what to say when one is wrong."""
+
+import re
+import tomllib
+from typing import Any, Literal, get_args, get_origin
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from convalloc.errors import InputError, unknown
+
+FORMAT_VERSION = 1
+
+Names = str | list[str]
+# A column's name, a number, a percentage, or a table of them by label.
+Value = str | float | dict[str, Any]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True, defer_build=True)
+
+    def stated(self, *keys: str) -> dict[str, Any]:
+        """Those of these keys that the file gives, so that Python's defaults apply to the rest."""
+        return {key: getattr(self, key) for key in keys if key in self.model_fields_set}
+
+
+class DataSection(Section):
+    file: str
+    sheet: str | int | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    header_row: int | None = None
+    cost: Value = 1.0
+    response_rate: Value = 1.0
+    take_all: str | bool = False
+
+
+class StrataSection(DataSection):
+    id: Names
+    size: str
+
+
+class CellsSection(DataSection):
+    strata: Names
+    size: str
+
+
+class FrameSection(DataSection):
+    strata: Names
+    variables: Names = []  # noqa: RUF012 (pydantic copies defaults)
+    deff: Value = 1.0
+    missing: str = "error"
+    household: str | None = None
+    household_values: str = "shared"
+    engine: Literal["auto", "memory", "duckdb"] = "auto"
+
+
+class VariableSection(Section):
+    mean: str | float | None = None
+    sd: str | float | None = None
+    proportion: str | float | None = None
+    deff: str | float = 1.0
+
+
+class MeasureSection(Section):
+    measure: str
+    variable: Names | None = None
+    by: Names | None = None
+    where: dict[str, Any] | None = None
+    of: str | None = None
+    estimator: str | None = None
+    q: float | None = None
+    G: float | None = None
+    priorities: Value | None = None
+    rho: Value | None = None
+    between_variance: float | None = None
+    confidence: str | float | None = None
+    weighting: str | None = None
+    combine: Literal["sum", "max"] | None = None
+    weights: Value | None = None
+
+
+class ObjectiveSection(MeasureSection):
+    factor: float = 1.0
+    national_loss: str | float | None = None
+
+
+class ReportSection(MeasureSection):
+    name: str | None = None
+
+
+class ConstraintSection(ReportSection):
+    max: Value | None = None
+    min: Value | None = None
+    equal: Value | None = None
+    negotiable: bool | None = None
+    penalty: float | None = None
+    priority: int | None = None
+
+
+class ScenarioSection(Section):
+    sd: dict[str, Value] | None = None
+    sd_factor: Value = 1.0
+    response_rate: Value | None = None
+
+
+class CompareSection(Section):
+    rules: list[str]
+    size: float | None = None
+    baseline: str | None = None
+
+
+class ProblemDocument(Section):
+    format_version: int = FORMAT_VERSION
+    title: str = ""
+    min_n: Value = 2.0
+    existing: Value | None = None
+    quota: int = 1
+    strata: StrataSection | None = None
+    cells: CellsSection | None = None
+    frame: FrameSection | None = None
+    variables: dict[str, VariableSection] = {}  # noqa: RUF012
+    minimize: list[ObjectiveSection]
+    constraint: list[ConstraintSection] = []  # noqa: RUF012
+    report: list[ReportSection] = []  # noqa: RUF012
+    scenarios: dict[str, ScenarioSection] = {}  # noqa: RUF012
+    compare: CompareSection | None = None
+
+
+def parse(text: str) -> ProblemDocument:
+    try:
+        raw = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"This is not valid TOML: {error}.{_syntax_advice(text, error)}") from None
+    version = raw.get("format_version", FORMAT_VERSION)
+    if version != FORMAT_VERSION:
+        raise InputError(
+            f"format_version is {version!r}, and this convalloc reads {FORMAT_VERSION}. Upgrade it."
+        )
+    listed = {
+        key: [raw[key]]
+        for key in ("minimize", "constraint", "report")
+        if isinstance(raw.get(key), dict)
+    }
+    try:
+        return ProblemDocument.model_validate(raw | listed)
+    except ValidationError as error:
+        # A misspelt key also shows as a missing one, and the misspelling is the cause.
+        faults = sorted(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+        raise InputError(_explain(faults[0], raw | listed)) from None
+
+
+def _syntax_advice(text: str, error: Exception) -> str:
+    found = re.search(r"line (\d+)", str(error))
+    line = text.split("\n")[int(found[1]) - 1].strip() if found else ""
+    for pattern, advice in (
+        (r"\\", "Write paths with /, or put them in single quotes."),
+        ("[\u201c\u201d\u2018\u2019\u201e]", "Use straight quotation marks, not curly ones."),
+        (r"=\s*[\d.]+\s*%", 'Put a percentage in quotes, as "15%".'),
+        (r"=\s*\d+,\d", "Write numbers with a decimal point and no commas."),
+        (r"=\s*[^\W\d]", "Put text in quotes, and write true and false in lower case."),
+    ):
+        if re.search(pattern, line):
+            return f" The line is: {line}  {advice}"
+    return f" The line is: {line}" if line else ""
+
+
+def _inner_section(annotation: Any) -> type[Section] | None:
+    if (
+        get_origin(annotation) is None
+        and isinstance(annotation, type)
+        and issubclass(annotation, Section)
+    ):
+        return annotation
+    return next(filter(None, map(_inner_section, get_args(annotation))), None)
+
+
+def _explain(fault: Any, raw: dict[str, Any]) -> str:
+    section: type[Section] = ProblemDocument
+    place, path = "At the top level", list(fault["loc"])
+    field = section.model_fields.get(str(path[0]))
+    inner = field and _inner_section(field.annotation)
+    depth = 2 if field and get_origin(field.annotation) in (list, dict) else 1
+    if inner and len(path) > depth:
+        section, place = inner, f"In [{'.'.join(map(str, path[:depth]))}]"
+        if isinstance(path[1], int):
+            name = raw[path[0]][path[1]].get("name")
+            which = repr(name) if name else f"number {path[1] + 1}"
+            place = "In [minimize]" if path[0] == "minimize" else f"In [[{path[0]}]] {which}"
+        path = path[depth:]
+    key = str(path[0])
+    if fault["type"] == "extra_forbidden":
+        if section is not ProblemDocument and key in ("title", "min_n", "existing", "quota"):
+            return f"{place}: {key} belongs at the top of the file, before the first [table]."
+        return f"{place}: {unknown('key', key, section.model_fields)}"
+    if fault["type"] == "missing":
+        what = "the table [minimize]" if key == "minimize" else f"the key {key}"
+        return f"{place}: {what} is missing. Add it."
+    expected = _expected(section.model_fields[key].annotation)
+    return f"{place}: {key} must be {expected}, but it is {fault['input']!r}."
+
+
+def _expected(annotation: Any) -> str:
+    origin = get_origin(annotation) or annotation
+    if origin is Literal:
+        return " or ".join(f'"{choice}"' for choice in get_args(annotation))
+    if origin is list:
+        return "a list of tables" if _inner_section(annotation) else "a list of names in quotes"
+    simple = {
+        str: "text",
+        float: "a number",
+        int: "a whole number",
+        bool: "true or false",
+        dict: "a table",
+    }
+    if origin in simple or not get_args(annotation):
+        return simple.get(origin, "a table")
+    return " or ".join(_expected(part) for part in get_args(annotation) if part is not type(None))

@@ -1,0 +1,66 @@
+"""Write a file whole or not at all, and never over an input."""
+
+import os
+import secrets
+from collections.abc import Iterable
+from pathlib import Path
+
+from convalloc.errors import InputError
+
+
+def check_target(
+    path: Path,
+    inputs: Iterable[str | Path] = (),
+    replace: bool = True,
+    suffix: str | tuple[str, ...] = "",
+) -> None:
+    """Refuse a path that cannot or must not be written, before any work is done."""
+    if not path.name.lower().endswith(suffix):
+        endings = suffix if isinstance(suffix, str) else " or ".join(suffix)
+        raise InputError(f"{path}: expected a name that ends in {endings}.")
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Name a file to write.")
+    if not path.parent.is_dir():
+        raise InputError(f"The folder {path.parent} does not exist. Create it, or write elsewhere.")
+    if not path.exists():
+        return
+    if any(os.path.exists(source) and path.samefile(source) for source in inputs):
+        raise InputError(
+            f"{path} is an input, and inputs are never overwritten. Choose another name."
+        )
+    if not replace:
+        raise InputError(
+            f"{path} exists already. Choose another name, or add --force to replace it."
+        )
+
+
+def write_whole(
+    path: Path, content: bytes, inputs: Iterable[str | Path] = (), replace: bool = True
+) -> None:
+    check_target(path, inputs, replace)
+    target = path.resolve()
+    partial = target.with_name(f".{secrets.token_hex(6)}.partial")
+    try:
+        with partial.open("xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            partial.chmod(target.stat().st_mode)
+        partial.replace(target)
+    except OSError as error:
+        raise InputError(
+            f"{path} cannot be written: {error.strerror or error}. Close it in other programs, and"
+            " check its folder's permissions and free space."
+        ) from error
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def relative_to(path: Path, document: Path) -> str:
+    """How a problem file at `document` refers to `path`."""
+    try:
+        return Path(os.path.relpath(path.resolve(), document.resolve().parent)).as_posix()
+    except ValueError:
+        # On Windows, no relative path leads to another drive.
+        return path.resolve().as_posix()

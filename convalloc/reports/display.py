@@ -1,0 +1,134 @@
+"""A section's rows as plain text for people. Only the rows that will be seen are formatted."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from convalloc._words import number, quantity
+from convalloc.problem import Problem
+from convalloc.reports.contents import Section
+from convalloc.reports.sentences import objective_unit, title_of
+
+_HEADINGS = {
+    "row": "Limit",
+    "limit": "Bound",
+    "value_integer": "Whole",
+    "price": "Price",
+    "saving": "1% saves",
+    "N": "N",
+    "n": "n",
+    "n_integer": "Whole n",
+    "overall_cv": "Overall CV",
+    "largest_cv": "Largest CV",
+    "q": "q",
+    "rho": "rho",
+}
+_IN_ROW_UNITS = ("limit", "value", "value_integer", "slack", "shortfall", "attainable", "new_limit")
+_PERCENTAGES = ("cv", "overall_cv", "largest_cv", "share", "gain")
+_SENSES = {"<=": "<= ", ">=": ">= ", "==": "= "}
+_MOST_CHARACTERS = 200
+
+
+@dataclass(frozen=True)
+class Display:
+    headings: list[str]
+    rows: list[list[str]]
+    # Which columns hold numbers, and which rows bind or are broken.
+    numeric: list[bool]
+    marked: list[bool]
+    hidden: int
+
+
+def display(section: Section, problem: Problem, most: int | None) -> Display:
+    table, columns = _wide(section) if section.across else (section.table, section.shown)
+    derived = ("row", "price")
+    columns = tuple(c for c in columns if c in derived or table[c].notna().any())
+    order = np.arange(len(table)) if section.order is None else section.order
+    if most is not None and section.condensed is not None:
+        table, order = section.condensed, np.arange(len(section.condensed))
+    seen = table.iloc[order[:most]]
+    kinds = {
+        c: section.shown[-1] if section.across and c not in section.shown else c for c in columns
+    }
+    records = seen.to_dict("records")
+    rows = [
+        [_cell(kinds[c], record.get(c), record, problem) for c in columns] for record in records
+    ]
+    headings = [c[1] if isinstance(c, tuple) else _heading(c, section) for c in columns]
+    numeric = [c == "price" or (c != "row" and table[c].dtype.kind in "fiu") for c in columns]
+    marked = [r.get("binding") is True or r.get("holds") is False for r in records]
+    if "holds" in columns:
+        marked = [not record["holds"] for record in records]
+    return Display(headings, rows, numeric, marked, len(table) - len(seen))
+
+
+def _heading(column: str, section: Section) -> str:
+    if column == "row" and section.key == "measures":
+        return "Measure"
+    return _HEADINGS.get(column, column[0].upper() + column[1:].replace("_", " "))
+
+
+def _wide(section: Section) -> tuple[pd.DataFrame, tuple[Any, ...]]:
+    """The last shown column, once for each value of `across`. Those values all have the same rows."""
+    *labels, value = section.shown
+    parts = dict(iter(section.table.groupby(section.across, sort=False)))
+    wide = section.table[labels].iloc[: len(section.table) // max(len(parts), 1)].copy()
+    columns: dict[Any, Any] = {label: wide[label].to_numpy() for label in labels}
+    columns |= {(value, name): part[value].to_numpy() for name, part in parts.items()}
+    table = pd.DataFrame(
+        {place: pd.Series(v, dtype=v.dtype) for place, v in enumerate(columns.values())}
+    )
+    return table.set_axis(pd.Index(list(columns), tupleize_cols=False), axis="columns"), tuple(
+        columns
+    )
+
+
+class _Row:
+    def __init__(self, record: dict[Any, Any]) -> None:
+        vars(self).update({key: value for key, value in record.items() if isinstance(key, str)})
+
+
+def _cell(column: str, value: Any, record: dict[Any, Any], problem: Problem) -> str:
+    unit = record.get("unit", "")
+    if column == "row":
+        several = f" ({record['rows']:,} strata)" if record.get("rows", 1) > 1 else ""
+        return title_of(_Row(record), problem) + several
+    if column == "price":
+        return _price(record, objective_unit(problem))
+    if value is None or value is pd.NA:
+        return "(all)" if column == "group" else "-"
+    if isinstance(value, str):
+        return (
+            value
+            if len(value) <= _MOST_CHARACTERS or column != "binding"
+            else value[:_MOST_CHARACTERS] + "..."
+        )
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, int):
+        return f"{value:,}"
+    if column == "attainable":
+        return quantity(value, unit, 6, 1 if value > record["limit"] else -1)
+    if column in _IN_ROW_UNITS:
+        sense = _SENSES.get(record.get("sense", ""), "") if column == "limit" else ""
+        return sense + quantity(
+            value, unit, 3 if column == "slack" else 4 if unit == "percent" else 6
+        )
+    if column in ("saving", "objective"):
+        return quantity(value, objective_unit(problem), 3 if column == "saving" else 6)
+    if column in ("n", "existing", "increase", "before", "after", "change") and np.isfinite(value):
+        return f"{round(value, 1) + 0.0:,.1f}"
+    return quantity(value, "percent", 3) if column in _PERCENTAGES else number(value)
+
+
+def _price(record: dict[Any, Any], unit: str) -> str:
+    price = record["shadow_price"]
+    if not record["binding"]:
+        return "-"
+    per_point = record["unit"] == "percent"
+    text = quantity(price / 100 if per_point else price, unit, 3) + "/pt" * (
+        per_point and price != 0
+    )
+    return text + " tied" * record["tied"]

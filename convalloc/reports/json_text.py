@@ -1,0 +1,51 @@
+"""Strict JSON, written a column at a time so that a million rows stay quick."""
+
+from typing import Any
+
+import pandas as pd
+import pydantic_core
+
+from convalloc.files.saved_results import RESULT_FORMAT
+from convalloc.outcome import Outcome
+from convalloc.reports.contents import contents
+from convalloc.reports.provenance import provenance
+
+_CHUNK = 50_000
+
+
+def to_json(outcome: Outcome) -> str:
+    report = contents(outcome)
+    head = {"format_version": RESULT_FORMAT, "kind": report.kind, **report.facts}
+    head |= {"explanation": " ".join(report.lead), "notices": list(outcome.notices)}
+    members = [(key, _encode(value)) for key, value in head.items()]
+    members += [(section.key, _records(section.table)) for section in report.sections]
+    members.append(("provenance", _encode(provenance(outcome.problem))))
+    body = b",\n".join(b"%s: %s" % (_encode(key), value) for key, value in members)
+    return (b"{\n%s\n}" % body).decode("ascii")
+
+
+def _encode(value: Any, indent: int | None = None) -> bytes:
+    return pydantic_core.to_json(
+        value, indent=indent, ensure_ascii=True, inf_nan_mode="null", fallback=_plain
+    )
+
+
+def _plain(value: Any) -> Any:
+    return None if value is pd.NA else value.item()
+
+
+def _records(table: pd.DataFrame) -> bytes:
+    """A list of objects, one to a line."""
+    if table.empty:
+        return b"[]"
+    chunks = []
+    for start in range(0, len(table), _CHUNK):
+        part, width = table.iloc[start : start + _CHUNK], 2 * len(table.columns)
+        pieces = [b""] * (width * len(part))
+        for place, (name, column) in enumerate(part.items()):
+            lead = b"},\n{" if place == 0 else b","
+            pieces[2 * place :: width] = [lead + _encode(name) + b":"] * len(part)
+            # No JSON value holds a raw line break, so an indented list splits into its values.
+            pieces[2 * place + 1 :: width] = _encode(column.tolist(), 0)[2:-2].split(b",\n")
+        chunks.append(b"".join(pieces))
+    return b"[%s}\n]" % b"".join(chunks)[2:]

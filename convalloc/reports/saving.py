@@ -1,0 +1,56 @@
+"""Save an outcome in the format that a file's extension names."""
+
+import os
+from pathlib import Path
+
+import pandas as pd
+
+from convalloc.errors import import_extra
+from convalloc.files.writing import check_target, write_whole
+from convalloc.outcome import Outcome
+from convalloc.reports.contents import contents
+from convalloc.reports.csv_text import to_csv
+
+_FORMATS = (".csv", ".json", ".xlsx", ".html")
+
+
+def check_output(path: Path, inputs: tuple[str, ...], formats: tuple[str, ...] = _FORMATS) -> None:
+    """Refuse now what could not be saved later."""
+    check_target(path, inputs, suffix=formats)
+    if path.suffix.lower() == ".xlsx":
+        import_extra("xlsxwriter", "excel", "Writing a workbook")
+
+
+def save(outcome: Outcome, path: str | os.PathLike[str], inputs: tuple[str, ...] = ()) -> None:
+    path, inputs = Path(path), inputs + outcome.problem._inputs
+    check_output(path, inputs)
+    write_whole(path, _render(outcome, path.suffix.lower()), inputs)
+
+
+def check_table_output(path: Path, inputs: tuple[str, ...]) -> None:
+    check_output(path, inputs, (".csv", ".xlsx"))
+
+
+def save_table(table: pd.DataFrame, path: Path, inputs: tuple[str, ...]) -> None:
+    if path.suffix.lower() == ".csv":
+        write_whole(path, to_csv(table), inputs)
+    else:
+        from convalloc.reports.workbook import table_workbook
+
+        write_whole(path, table_workbook(table, "Sample"), inputs)
+
+
+def _render(outcome: Outcome, suffix: str) -> bytes:
+    if suffix == ".json":
+        return outcome.to_json().encode() + b"\n"
+    if suffix == ".csv":
+        report = contents(outcome)
+        tables = [section.table for section in report.sections if section.key == report.main]
+        return to_csv(tables[0] if tables else pd.DataFrame([report.facts]))
+    if suffix == ".xlsx":
+        from convalloc.reports.workbook import to_workbook
+
+        return to_workbook(outcome)
+    from convalloc.reports.page import to_page
+
+    return to_page(outcome).encode()

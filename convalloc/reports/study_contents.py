@@ -1,0 +1,164 @@
+"""What a report says about comparisons, sweeps and the other studies."""
+
+import math
+
+import numpy as np
+
+from convalloc._words import counted, number, quantity
+from convalloc.model.changes import named_rows
+from convalloc.reports import sentences
+from convalloc.reports.contents import Contents, Section, contents
+from convalloc.studies.comparison import Comparison
+from convalloc.studies.frontiers import BindingRange
+from convalloc.studies.households import HouseholdReport
+from convalloc.studies.sweeps import Sweep
+from convalloc.studies.what_ifs import WhatIf
+
+
+@contents.register
+def _comparison(comparison: Comparison) -> Contents:
+    summary = comparison.summary
+    meeting = ", ".join(summary["design"][summary["broken"] == 0])
+    lead = [
+        f"{counted(len(summary), 'design')} at {number(summary['sample_size'].iloc[0])} units.",
+        f"Meeting every limit: {meeting}." if meeting else "Every design breaks some limit.",
+    ]
+    note = f"Efficiency is relative to {comparison.baseline}; above 1 is better."
+    shown = (
+        "design",
+        "sample_size",
+        "objective",
+        "efficiency",
+        "overall_cv",
+        "largest_cv",
+        "broken",
+    )
+    precision, broken = comparison.precision, comparison.broken
+    sections = [
+        Section("summary", "Designs", summary, shown, note),
+        Section("precision", "CVs", precision, ("group", "variable", "cv"), across="design"),
+        Section("broken", "Broken limits", broken, ("design", "row", "limit", "value")),
+        Section(
+            "allocation",
+            "Allocation",
+            comparison.allocation,
+            ("stratum", "N", "n"),
+            across="design",
+        ),
+    ]
+    return Contents("comparison", lead, {"baseline": comparison.baseline}, sections, "summary")
+
+
+@contents.register
+def _sweep(sweep: Sweep) -> Contents:
+    table, unit = sweep.table, sentences.objective_unit(sweep.problem)
+    solved = table[table["status"] == "optimal"]
+    lead = [f"{counted(len(table), 'point')} over {' and '.join(sweep.varied)}."]
+    if len(solved):
+        least, most = (
+            quantity(x, unit) for x in (solved["objective"].min(), solved["objective"].max())
+        )
+        lead.append(f"The {sweep.problem.minimize.describe()} runs from {least} to {most}.")
+    for status, words in (
+        ("infeasible", "No design exists"),
+        ("uncertified", "No answer was certified"),
+    ):
+        if count := int((table["status"] == status).sum()):
+            lead.append(f"{words} at {counted(count, 'point')}.")
+    sizes = [
+        c
+        for c in ("sample_size", "cost")
+        if not np.allclose(solved[c], solved["objective"], 1e-9, 0)
+    ]
+    prices = [f"price: {key}" for key in sweep.varied if f"price: {key}" in table]
+    shown = (
+        *sweep.varied,
+        "status",
+        "objective",
+        *sizes[: 1 + (sweep.problem.strata.cost != 1).any()],
+        *prices,
+        "binding",
+    )
+    note = "A price is the objective's change per unit of the limit, as a local rate."
+    sections = [
+        Section("points", "Points", table, shown, note * bool(prices)),
+        Section(
+            "prices",
+            "Binding rows",
+            sweep.prices,
+            ("point", "row", "limit", "shadow_price"),
+            brief=False,
+        ),
+        Section(
+            "allocation", "Allocation", sweep.allocation, ("point", "stratum", "n"), brief=False
+        ),
+    ]
+    return Contents("sweep", lead, {"varied": list(sweep.varied)}, sections, "points")
+
+
+@contents.register
+def _binding_range(found: BindingRange) -> Contents:
+    rows = named_rows(found.problem, found.limit)
+    low, value, high = (
+        quantity(x, rows[0].unit if rows else "") for x in (found.low, found.value, found.high)
+    )
+    reach = "upwards" if math.isinf(found.high) else f"to {high}"
+    lead = [f"{found.limit} is {value}. The same rows bind from {low} {reach}."]
+    lead += [
+        f"{side} that, {what}."
+        for side, what in (("Below", found.below), ("Above", found.above))
+        if what
+    ]
+    facts = {
+        key: getattr(found, key) for key in ("limit", "value", "low", "high", "below", "above")
+    }
+    return Contents("binding_range", lead, facts, [], "")
+
+
+@contents.register
+def _what_if(study: WhatIf) -> Contents:
+    unit, before, after = sentences.objective_unit(study.problem), study.before, study.after
+    changes = ", ".join(f"{key} = {value}" for key, value in study._changes.items())
+    if study.exact is None:
+        lead = [f"With {changes}, no design exists.", after.explanation]
+    else:
+        lead = [
+            f"With {changes}, the {study.problem.minimize.describe()} goes from"
+            f" {quantity(before.objective, unit, 6)} to {quantity(after.objective, unit, 6)}, a change"
+            f" of {quantity(study.exact, unit)}."
+        ]
+    if study.estimate is None:
+        lead.append("A parameter has no shadow price, so there is no linear estimate.")
+    else:
+        lead.append(f"The shadow prices alone predict {quantity(study.estimate, unit)}.")
+    facts = {"status": after.status, "before": before.objective}
+    facts |= {"after": None if study.exact is None else after.objective}
+    facts |= {"exact": study.exact, "estimate": study.estimate}
+    table = study.allocation
+    order = np.argsort(-np.abs(table["change"].to_numpy()), kind="stable")
+    section = Section(
+        "allocation", "Allocation", table, tuple(table), "Largest changes first.", order
+    )
+    return Contents("what_if", lead, facts, [section], "allocation")
+
+
+@contents.register
+def _households(report: HouseholdReport) -> Contents:
+    variances, cells = report.variances, report.cells
+    gains = variances["gain"][variances["of"] == "mean"]
+    lead = [
+        f"Against half weights, proportional weights save {quantity(gains.min(), 'percent', 3)} to"
+        f" {quantity(gains.max(), 'percent', 3)} of the variance of a domain's mean."
+    ]
+    note = "Type 1: the group's households with no adult in the stratum. Type 2: its adults outside the group."
+    tables = {
+        "variances": variances,
+        "weights": report.weights,
+        "misses": report.misses,
+        "cells": cells,
+    }
+    sections = [
+        Section(key, key.title(), table, tuple(table), note * (key == "misses"))
+        for key, table in tables.items()
+    ]
+    return Contents("households", lead, {}, sections, "variances")
