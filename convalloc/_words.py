@@ -29,7 +29,7 @@ def number(value: float | None, digits: int = 5, towards: int = 0) -> str:
 
 
 def quantity(value: float | None, unit: str, digits: int = 5, towards: int = 0) -> str:
-    if unit != "percent" or value is None or not math.isfinite(value):
+    if unit != "ratio" or value is None or not math.isfinite(value):
         return number(value, digits, towards)
     return number(100 * value, digits, towards) + "%"
 

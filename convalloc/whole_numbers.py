@@ -70,6 +70,6 @@ class IntegerDesign:
             return f"In whole numbers: {reached}, proved the best possible."
         assert self.gap is not None
         return (
-            f"In whole numbers: {reached}, at most {quantity(self.gap, 'percent', 2, 1)} above the"
+            f"In whole numbers: {reached}, at most {quantity(self.gap, 'ratio', 2, 1)} above the"
             f" best possible (bound {quantity(self.lower_bound, unit, 6, -1)})."
         )

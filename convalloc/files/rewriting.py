@@ -21,7 +21,7 @@ def with_limits_of(problem: Problem, source: ProblemFile, target: Path) -> str:
         for name, key, _ in limits_of(section):
             limit = problem.subject_to[name]
             if isinstance(limit, Limit) and not limit._typed:
-                table[key] = toml_value(limit.value, limit.measure._unit == "percent")
+                table[key] = toml_value(limit.value, limit.measure._unit == "ratio")
     return tomlkit.dumps(document)
 
 

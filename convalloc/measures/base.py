@@ -28,7 +28,7 @@ class Measure(ABC):
     Compare it with `<=`, `>=` or `==` to get a limit. To add a measure, define `rows`.
     """
 
-    # How reports word the measure's values: "units", "cost", "percent" or "".
+    # How reports word the measure's values: "units", "cost", "ratio" or "".
     _unit: ClassVar[str] = ""
     _is_precision: ClassVar[bool] = False
     # Lets `array * measure` reach this class instead of making an array of measures.

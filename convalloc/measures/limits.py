@@ -110,7 +110,7 @@ class Limit(Softenable):
         ):
             allowed = ranges.FINITE
         if (
-            self.measure._unit == "percent"
+            self.measure._unit == "ratio"
             and self._typed
             and not (percentages and all(percentages))
         ):

@@ -104,7 +104,7 @@ class CV(Precision):
     """The standard error over the estimate's size; the relative root MSE for a small area."""
 
     _name = "CV"
-    _unit = "percent"
+    _unit = "ratio"
     _power = 0.5
     _relative = True
 

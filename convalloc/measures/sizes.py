@@ -61,7 +61,7 @@ class SamplingFraction(GroupedMeasure):
     """A group's `n / N`."""
 
     _name = "sampling fraction"
-    _unit = "percent"
+    _unit = "ratio"
 
     def rows(self, strata: Strata) -> Rows:
         domains = self._domains(strata)

@@ -192,7 +192,7 @@ def _repair(repair: Repair) -> Contents:
     result = repair.problem.solve()
     lead = ["The problem has a design as it is, so nothing was loosened."]
     if repair.loosening:
-        amount = quantity(repair.loosening, "percent", 4, 1)
+        amount = quantity(repair.loosening, "ratio", 4, 1)
         lead = [f"Loosening every negotiable limit by {amount} of its value lets a design exist."]
     lead.append(f"The repaired problem needs {sentences.size_and_cost(result)}")
     if result.integer.objective is None:

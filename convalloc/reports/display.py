@@ -114,20 +114,20 @@ def _cell(column: str, value: Any, record: dict[Any, Any], problem: Problem) -> 
     if column in _IN_ROW_UNITS:
         sense = _SENSES.get(record.get("sense", ""), "") if column == "limit" else ""
         return sense + quantity(
-            value, unit, 3 if column == "slack" else 4 if unit == "percent" else 6
+            value, unit, 3 if column == "slack" else 4 if unit == "ratio" else 6
         )
     if column in ("saving", "objective"):
         return quantity(value, objective_unit(problem), 3 if column == "saving" else 6)
     if column in ("n", "existing", "increase", "before", "after", "change") and np.isfinite(value):
         return f"{round(value, 1) + 0.0:,.1f}"
-    return quantity(value, "percent", 3) if column in _PERCENTAGES else number(value)
+    return quantity(value, "ratio", 3) if column in _PERCENTAGES else number(value)
 
 
 def _price(record: dict[Any, Any], unit: str) -> str:
     price = record["shadow_price"]
     if not record["binding"]:
         return "-"
-    per_point = record["unit"] == "percent"
+    per_point = record["unit"] == "ratio"
     text = quantity(price / 100 if per_point else price, unit, 3) + "/pt" * (
         per_point and price != 0
     )

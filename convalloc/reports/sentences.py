@@ -43,7 +43,7 @@ def _less(amount: float, problem: Problem) -> str:
     unit = objective_unit(problem)
     if unit == "units":
         return f"{number(amount, 3)} fewer units"
-    if unit == "percent":
+    if unit == "ratio":
         return f"{number(100 * amount, 3)} points off the objective"
     return (
         f"{number(amount, 3)} less cost"
@@ -61,7 +61,7 @@ def dearest(result: Result) -> str:
     if not (rows["saving"] > 0).any():
         return "No limit has a price: loosening any one of them would save nothing."
     row: Any = next(rows.iloc[[int(np.nanargmax(rows["saving"]))]].itertuples())
-    if row.unit == "percent":
+    if row.unit == "ratio":
         rate = f"{_less(abs(row.shadow_price) / 100, problem)} per percentage point"
     else:
         rate = f"{_less(abs(row.shadow_price), problem)} per unit of the limit"

@@ -147,8 +147,8 @@ def _households(report: HouseholdReport) -> Contents:
     variances, cells = report.variances, report.cells
     gains = variances["gain"][variances["of"] == "mean"]
     lead = [
-        f"Against half weights, proportional weights save {quantity(gains.min(), 'percent', 3)} to"
-        f" {quantity(gains.max(), 'percent', 3)} of the variance of a domain's mean."
+        f"Against half weights, proportional weights save {quantity(gains.min(), 'ratio', 3)} to"
+        f" {quantity(gains.max(), 'ratio', 3)} of the variance of a domain's mean."
     ]
     note = "Type 1: the group's households with no adult in the stratum. Type 2: its adults outside the group."
     tables = {

@@ -36,7 +36,7 @@ def frontier(
     if value is None:
         key, value = key if key == "scale" else f"{key}.scale", 1.0
     found = named_rows(problem, key)
-    most = 1.0 if found is not None and found[0].unit == "percent" and value <= 1 else math.inf
+    most = 1.0 if found is not None and found[0].unit == "ratio" and value <= 1 else math.inf
     low = ranges.POSITIVE.check(value / 2 if low is None else low, "low")
     high = ranges.POSITIVE.check(min(2 * value, most) if high is None else high, "high")
     count = min(int(ranges.COUNT.check(points, "points")), MOST_POINTS + 1)
