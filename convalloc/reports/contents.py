@@ -32,6 +32,8 @@ class Section:
     across: str = ""
     # What a short display shows in place of `table`, already in order.
     condensed: pd.DataFrame | None = None
+    # The columns that the user named, each with its unit. Their headings are kept as typed.
+    named: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +106,7 @@ def _result(result: Result) -> Contents:
             shown,
             note,
             _dearest_first(rows),
-            condensed=_condensed(rows),
+            condensed=condensed_limits(rows),
         )
     ]
     goals = result.objective_rows
@@ -125,7 +127,7 @@ def _dearest_first(rows: pd.DataFrame) -> Any:
     return np.lexsort((rows["slack"] / rows["limit"].abs(), -rows["saving"], ~rows["binding"]))
 
 
-def _condensed(rows: pd.DataFrame) -> pd.DataFrame:
+def condensed_limits(rows: pd.DataFrame) -> pd.DataFrame:
     """An implied bound that binds in many strata as one row, whose price is for all of them."""
     parts = [rows[~rows["implied"]].assign(rows=1)]
     for _, own in rows[rows["implied"]].groupby("name", sort=False):

@@ -16,14 +16,15 @@ _HEADINGS = {
     "limit": "Bound",
     "value_integer": "Whole",
     "price": "Price",
+    "shadow_price": "Price",
     "saving": "1% saves",
     "N": "N",
     "n": "n",
     "n_integer": "Whole n",
     "overall_cv": "Overall CV",
     "largest_cv": "Largest CV",
-    "q": "q",
-    "rho": "rho",
+    "cv": "CV",
+    "se": "SE",
 }
 _IN_ROW_UNITS = ("limit", "value", "value_integer", "slack", "shortfall", "attainable", "new_limit")
 _PERCENTAGES = ("cv", "overall_cv", "largest_cv", "share", "gain")
@@ -54,10 +55,16 @@ def display(section: Section, problem: Problem, most: int | None) -> Display:
     }
     records = seen.to_dict("records")
     rows = [
-        [_cell(kinds[c], record.get(c), record, problem) for c in columns] for record in records
+        [
+            _named_cell(c, record[c], section.named, problem)
+            if c in section.named
+            else _cell(kinds[c], record.get(c), record, problem)
+            for c in columns
+        ]
+        for record in records
     ]
     headings = [c[1] if isinstance(c, tuple) else _heading(c, section) for c in columns]
-    numeric = [c == "price" or (c != "row" and table[c].dtype.kind in "fiu") for c in columns]
+    numeric = [table[c].dtype.kind in "fiu" if c in table else c == "price" for c in columns]
     marked = [r.get("binding") is True or r.get("holds") is False for r in records]
     if "holds" in columns:
         marked = [not record["holds"] for record in records]
@@ -65,6 +72,8 @@ def display(section: Section, problem: Problem, most: int | None) -> Display:
 
 
 def _heading(column: str, section: Section) -> str:
+    if column in section.named:
+        return column
     if column == "row" and section.key == "measures":
         return "Measure"
     return _HEADINGS.get(column, column[0].upper() + column[1:].replace("_", " "))
@@ -90,13 +99,23 @@ class _Row:
         vars(self).update({key: value for key, value in record.items() if isinstance(key, str)})
 
 
+def _named_cell(column: str, value: float, units: dict[str, str], problem: Problem) -> str:
+    priced = column.removeprefix("price: ")
+    if priced != column and priced in units:
+        return _rate(value, units[priced], objective_unit(problem))
+    return quantity(value, units[column])
+
+
 def _cell(column: str, value: Any, record: dict[Any, Any], problem: Problem) -> str:
     unit = record.get("unit", "")
     if column == "row":
         several = f" ({record['rows']:,} strata)" if record.get("rows", 1) > 1 else ""
         return title_of(_Row(record), problem) + several
     if column == "price":
-        return _price(record, objective_unit(problem))
+        rate = _rate(record["shadow_price"], unit, objective_unit(problem))
+        return rate + " tied" * record["tied"] if record["binding"] else "-"
+    if column == "shadow_price":
+        return _rate(value, unit, objective_unit(problem))
     if value is None or value is pd.NA:
         return "(all)" if column == "group" else "-"
     if isinstance(value, str):
@@ -123,12 +142,8 @@ def _cell(column: str, value: Any, record: dict[Any, Any], problem: Problem) -> 
     return quantity(value, "ratio", 3) if column in _PERCENTAGES else number(value)
 
 
-def _price(record: dict[Any, Any], unit: str) -> str:
-    price = record["shadow_price"]
-    if not record["binding"]:
-        return "-"
-    per_point = record["unit"] == "ratio"
-    text = quantity(price / 100 if per_point else price, unit, 3) + "/pt" * (
-        per_point and price != 0
-    )
-    return text + " tied" * record["tied"]
+def _rate(price: float, row_unit: str, unit: str) -> str:
+    """A shadow price, per percentage point if its limit is a ratio."""
+    if row_unit != "ratio" or price == 0 or np.isnan(price):
+        return quantity(price, unit, 3)
+    return quantity(price / 100, unit, 3) + "/pt"

@@ -1,8 +1,10 @@
 """What a report says about comparisons, sweeps and the other studies."""
 
 import math
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from convalloc._words import counted, number, quantity
 from convalloc.model.changes import named_rows
@@ -13,6 +15,8 @@ from convalloc.studies.frontiers import BindingRange
 from convalloc.studies.households import HouseholdReport
 from convalloc.studies.sweeps import Sweep
 from convalloc.studies.what_ifs import WhatIf
+
+_MOST_NAMED_ROWS = 3
 
 
 @contents.register
@@ -49,6 +53,29 @@ def _comparison(comparison: Comparison) -> Contents:
     return Contents("comparison", lead, {"baseline": comparison.baseline}, sections, "summary")
 
 
+def varied_units(sweep: Sweep) -> dict[str, str]:
+    """The unit of each column in `sweep.varied`."""
+    units = {}
+    for key, column in zip(sweep._keys, sweep.varied, strict=True):
+        rows = named_rows(sweep.problem, key)
+        units[column] = rows[0].unit if rows else "ratio" * key.endswith("confidence")
+    return units
+
+
+def _binding_counts(points: pd.DataFrame, binding: pd.DataFrame) -> "pd.Series":
+    """What binds at each point: the rows' names if they are few, else a count for each limit."""
+    counts: dict[int, list[str]] = {}
+    many = binding[binding.groupby("point")["name"].transform("size") > _MOST_NAMED_ROWS]
+    sizes: Any = many.groupby(["point", "name"], sort=False).size()
+    for (point, name), count in sizes.items():
+        counts.setdefault(point, []).append(name + f" ({count:,} rows)" * (count > 1))
+    texts = [
+        "; ".join(counts[point]) if point in counts else text
+        for point, text in zip(points["point"], points["binding"], strict=True)
+    ]
+    return pd.Series(texts, dtype=object)
+
+
 @contents.register
 def _sweep(sweep: Sweep) -> Contents:
     table, unit = sweep.table, sentences.objective_unit(sweep.problem)
@@ -72,6 +99,7 @@ def _sweep(sweep: Sweep) -> Contents:
     ]
     prices = [f"price: {key}" for key in sweep.varied if f"price: {key}" in table]
     shown = (
+        "point",
         *sweep.varied,
         "status",
         "objective",
@@ -79,13 +107,24 @@ def _sweep(sweep: Sweep) -> Contents:
         *prices,
         "binding",
     )
-    note = "A price is the objective's change per unit of the limit, as a local rate."
+    note = "A price is a local rate: per unit of the limit, or per percentage point (/pt)."
+    binding = sweep.prices
+    units = {block.name: block.unit for block in sweep.problem._compiled.blocks}
+    binding["unit"] = binding["name"].map(units).astype(object)
     sections = [
-        Section("points", "Points", table, shown, note * bool(prices)),
+        Section(
+            "points",
+            "Points",
+            table,
+            shown,
+            note * bool(prices),
+            condensed=table.assign(binding=_binding_counts(table, binding)),
+            named=varied_units(sweep) | dict.fromkeys(prices, ""),
+        ),
         Section(
             "prices",
             "Binding rows",
-            sweep.prices,
+            binding,
             ("point", "row", "limit", "shadow_price"),
             brief=False,
         ),
