@@ -43,6 +43,7 @@ from convalloc.studies.frontiers import BindingRange, binding_range, frontier
 from convalloc.studies.households import HouseholdReport, household_report
 from convalloc.studies.national_priority import national_priority
 from convalloc.studies.rules import OptimalPower, Rule, optimal_power
+from convalloc.studies.simulation import Simulation, simulate
 from convalloc.studies.sweeps import Sweep, sweep
 from convalloc.studies.what_ifs import WhatIf, what_if
 from convalloc.whole_numbers import IntegerDesign
@@ -94,6 +95,7 @@ __all__ = [
     "SampleSize",
     "SamplingFraction",
     "Scenario",
+    "Simulation",
     "SolveError",
     "Strata",
     "Sweep",
@@ -113,6 +115,7 @@ __all__ = [
     "optimal_power",
     "read_problem",
     "read_table",
+    "simulate",
     "sweep",
     "what_if",
 ]

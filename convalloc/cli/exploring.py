@@ -23,7 +23,7 @@ commands = typer.Typer()
 _MOST_STEPS = 100_001
 
 
-def _designs(
+def named_designs(
     source: "ProblemFile", rules: list[str] | None, allocations: list[Path] | None
 ) -> dict[str, Any] | None:
     """The designs named on the command line; else the problem file's rules."""
@@ -66,7 +66,7 @@ def compare(
     from convalloc.studies import comparison
 
     source = ProblemFile(problem, data)
-    stated, designs = source.problem(), _designs(source, rules, allocations)
+    stated, designs = source.problem(), named_designs(source, rules, allocations)
     inputs = list(allocations or [])
     for path in others or []:
         designs = designs or {}

@@ -55,7 +55,7 @@ class Household(Estimator):
         if of != "mean":
             raise NonConvexError(
                 f"Under proportional weights the variance of a household {of} is not convex, so it"
-                ' can only be reported. Limit it under weighting = "half", or list it under report.'
+                ' can only be reported. Limit it with weighting = "half", or list it under report.'
             )
         return _proportional_means(strata, cells, variable)
 
@@ -65,9 +65,8 @@ class Household(Estimator):
         if self.weighting == "half" or of == "mean":
             return super()._mse_at(strata, domains, variable, of, n)
         cells = household_cells(strata, domains, variable)
-        return _fixed_weights(strata, cells, variable, of, first_shares(strata, cells, n))._values(
-            n
-        )
+        shares = first_shares(strata, cells, n)
+        return _fixed_weights(strata, cells, variable, of, shares)._values(n)
 
     def _estimand(self, strata: Strata, domains: Domains, variable: str, of: str) -> Floats:
         cells = household_cells(strata, domains, variable)

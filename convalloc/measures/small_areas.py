@@ -12,9 +12,9 @@ import numpy as np
 from convalloc._arrays import Floats, matrix, ratio
 from convalloc.errors import InputError, NonConvexError
 from convalloc.measures.estimators import Direct, Estimator
-from convalloc.population.by_label import snapshot
 from convalloc.measures.rows import Rows
 from convalloc.population import ranges
+from convalloc.population.by_label import snapshot
 from convalloc.population.domains import Domains
 from convalloc.population.strata import Strata
 

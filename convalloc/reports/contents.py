@@ -54,7 +54,7 @@ class Contents:
 @singledispatch
 def contents(outcome: Outcome) -> Contents:
     # The studies register themselves here, and a plain solve need not import them.
-    import convalloc.reports.study_contents  # noqa: F401
+    from convalloc.reports import simulation_contents, study_contents  # noqa: F401
 
     if (build := contents.dispatch(type(outcome))) is contents.dispatch(Outcome):
         raise TypeError(f"{type(outcome).__name__} has no report.")

@@ -26,8 +26,15 @@ _HEADINGS = {
     "cv": "CV",
     "se": "SE",
 }
+_SIMULATED = {"rrmse": "RRMSE", "arb": "ARB", "planned": "plan", "prasad_rao": "Prasad-Rao"}
+_ERRORS = {
+    f"{level}_{key}".lstrip("_"): f"{level.title()} {word}".strip()
+    for level in ("", "mean", "overall")
+    for key, word in _SIMULATED.items()
+}
+_HEADINGS |= _ERRORS | {"planned": "Plan"}
 _IN_ROW_UNITS = ("limit", "value", "value_integer", "slack", "shortfall", "attainable", "new_limit")
-_PERCENTAGES = ("cv", "overall_cv", "largest_cv", "share", "gain")
+_PERCENTAGES = ("cv", "overall_cv", "largest_cv", "share", "gain", *_ERRORS)
 _SENSES = {"<=": "<= ", ">=": ">= ", "==": "= "}
 _MOST_CHARACTERS = 200
 

@@ -15,7 +15,7 @@ from convalloc.model.tables import frame
 from convalloc.outcome import Outcome
 from convalloc.population.domains import By, Domains
 from convalloc.problem import Problem
-from convalloc.studies.designs import seeks_precision, gather
+from convalloc.studies.designs import gather, seeks_precision
 
 _USUAL_RULES = ("equal", "square_root", "proportional")
 
@@ -35,10 +35,10 @@ def compare(
     and problems of best precision, get `size` units: by default as many as the optimum has. CVs are
     given overall and for each group of `by`, which is each stratum by default.
     """
-    strata = problem.strata
-    if designs is None:
-        designs = [*_USUAL_RULES, *["neyman"] * (len(strata.variables) == 1)]
+    if designs is None and isinstance(problem, Problem):
+        designs = [*_USUAL_RULES, *["neyman"] * (len(problem.strata.variables) == 1)]
     gathered = gather(problem, designs, size)
+    strata = problem.strata
     baseline = next(iter(gathered.sizes)) if baseline is None else baseline
     if baseline not in gathered.sizes:
         raise InputError(unknown("baseline", baseline, gathered.sizes))

@@ -1,6 +1,6 @@
 """Rules, problems and given allocations, brought to named sample sizes of one total."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from convalloc._arrays import Floats
 from convalloc._words import number
 from convalloc.errors import InputError
-from convalloc.measures.base import Measure
+from convalloc.measures.base import Measure, VariableMeasure
 from convalloc.measures.limits import Limit
 from convalloc.measures.sizes import SampleSize
 from convalloc.model.compiled import about
@@ -30,6 +30,8 @@ class Designs:
 
 def gather(problem: Problem, designs: Any, size: float | None, whole: bool = False) -> Designs:
     """The problem's own optimum, then the other designs; in whole numbers if `whole`."""
+    if not isinstance(problem, Problem):
+        raise InputError(f"Expected a Problem, got {type(problem).__name__}.")
     named = _named(designs)
     own: Problem | Result = problem
     if size is None:
@@ -56,6 +58,8 @@ def gather(problem: Problem, designs: Any, size: float | None, whole: bool = Fal
                 )
                 sizes[name] = read_allocation(design, problem.strata, whole=rounded)
         if whole:
+            if not isinstance(design, Rule) and (sizes[name] % 1).any():
+                notices.append(f"Design {name!r} was rounded to whole numbers of the same total.")
             sizes[name] = _largest_remainders(sizes[name], bounds_of(problem)[0])
         if abs((total := sizes[name].sum()) - size) > 1e-3 * size:
             notices.append(f"Design {name!r} has {number(total, 6)} units, not {number(size, 6)}.")
@@ -74,8 +78,18 @@ def _named(designs: Any) -> dict[str, Any]:
         rule = Rule._parse(design) if isinstance(design, str) else design
         if not isinstance(rule, Rule):
             raise InputError('Only rules name themselves. Give other designs as {"name": design}.')
-        named[rule.describe()] = rule
+        if (name := rule.describe()) in named:
+            raise InputError(f'Two rules are {name!r}. Drop one, or name them as {{"name": rule}}.')
+        named[name] = rule
     return named
+
+
+def stated_measures(problem: Problem) -> Iterator[VariableMeasure]:
+    """Every measure of a variable in the objective, and then in the limits."""
+    limited = [limit.measure for limit in problem.subject_to.values() if isinstance(limit, Limit)]
+    for measure in (problem.minimize, *limited):
+        if isinstance(measure, Measure):
+            yield from (part for part in measure._parts() if isinstance(part, VariableMeasure))
 
 
 def _totals(problem: Problem) -> dict[str, Limit]:
@@ -113,7 +127,7 @@ def _default_size(problem: Problem, own: Result, whole: bool) -> float:
 
 
 def _largest_remainders(n: Floats, lower: Floats) -> Floats:
-    """Whole numbers with the same total; strata that would fall below their minimum round up first."""
+    """Whole numbers of the same total. Strata that would miss their minimum round up first."""
     floor = np.floor(n + 1e-9)
     urgency = n - floor + (floor < np.minimum(lower, n) - 1e-9)
     floor[np.argsort(-urgency, kind="stable")[: max(round(n.sum() - floor.sum()), 0)]] += 1

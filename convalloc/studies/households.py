@@ -7,15 +7,14 @@ import pandas as pd
 
 from convalloc._arrays import Floats, ratio
 from convalloc.errors import InputError
-from convalloc.measures.base import VariableMeasure
 from convalloc.measures.household import Household, by_stratum, first_shares, household_cells
-from convalloc.measures.limits import Limit
 from convalloc.measures.rows import same_label
 from convalloc.model.tables import frame, joined
 from convalloc.outcome import Outcome
 from convalloc.population.allocations import read_allocation
 from convalloc.population.domains import By, Domains
 from convalloc.problem import Problem
+from convalloc.studies.designs import stated_measures
 
 _MOST_MISSES = 10_000_000
 
@@ -31,16 +30,8 @@ def household_report(
     if strata._households is None or not strata.variables:
         raise InputError("This needs a frame of adults with a household column and a variable.")
     n = read_allocation(problem.solve() if allocation is None else allocation, strata)
-    return HouseholdReport(problem, strata.domains(by or _own_domains(problem)), n)
-
-
-def _own_domains(problem: Problem) -> By:
-    limited = [limit.measure for limit in problem.subject_to.values() if isinstance(limit, Limit)]
-    for measure in (problem.minimize, *limited):
-        for part in getattr(measure, "_parts", tuple)():
-            if isinstance(part, VariableMeasure) and part.by:
-                return part.by
-    return None
+    by = by or next((measure.by for measure in stated_measures(problem) if measure.by), None)
+    return HouseholdReport(problem, strata.domains(by), n)
 
 
 class HouseholdReport(Outcome):
@@ -61,7 +52,7 @@ class HouseholdReport(Outcome):
 
     @property
     def cells(self) -> pd.DataFrame:
-        """Each cell's `households`, `mean`, `variance`, and `mean_square` about the domain's mean."""
+        """Each cell's `households`, `mean`, `variance`, and `mean_square` about its domain."""
         parts = [
             {
                 "group": self._domains.labels[cells.domain],
@@ -78,7 +69,7 @@ class HouseholdReport(Outcome):
 
     @property
     def weights(self) -> pd.DataFrame:
-        """For an adult in `stratum`: the `share` of the household carried, and the weight in all."""
+        """For an adult in `stratum`: the `share` of the household, and the weight in all."""
         strata, cells = self._problem.strata, self._any
         share, couple = first_shares(strata, cells, self._n), cells.second >= 0
         own, partner = self._pair_labels().values()

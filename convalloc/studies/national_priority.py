@@ -13,15 +13,16 @@ from convalloc.problem import Problem
 
 @dataclass(frozen=True, eq=False)
 class _National(Measure):
-    criterion: Prioritised
-    variable: str
+    """The national variance as planned. Scenarios do not alter it, as they do not alter F."""
+
+    planned: Rows
 
     def rows(self, strata: Strata) -> Rows:
-        return self.criterion._national(strata, self.variable)
+        return self.planned
 
 
 def national_priority(problem: Problem, loss: float) -> float:
-    """The least G for a Longford or Molefe-Clark objective that loses at most this much nationally.
+    """The least G in a Longford or Molefe-Clark objective that keeps within a national loss.
 
     At `loss = 0.05`, the national variance may be 5% above the least that the limits allow.
     """
@@ -31,9 +32,11 @@ def national_priority(problem: Problem, loss: float) -> float:
             "A national loss needs Longford's or Molefe and Clark's F of one variable."
         )
     loss = ranges.POSITIVE.check(loss, "The national loss")
-    national = _National(goal, goal._variable_names(strata)[0])
+    national = _National(goal._national(strata, goal._variable_names(strata)[0]))
     least = problem.replace(minimize=national).solve().objective
-    name = "national loss" + "".join(problem.subject_to)
+    name = "national loss"
+    while name in problem.subject_to:
+        name += "_"
     limited = problem.replace(minimize=replace(goal, G=0.0)).with_limits(
         {name: national <= (1 + loss) * least}
     )

@@ -14,6 +14,7 @@ from convalloc.evaluation import Evaluation
 from convalloc.measures.criteria import Bankier
 from convalloc.measures.sizes import SampleSize
 from convalloc.population import ranges
+from convalloc.population.by_label import snapshot
 from convalloc.population.strata import Strata
 from convalloc.problem import Problem
 from convalloc.solving.bounds import BoundRows
@@ -31,6 +32,12 @@ _PARAMETERS: dict[str, tuple[str, ...]] = {
     "neyman": ("variable",),
     "cost_optimal": ("variable",),
     "bankier": ("q", "variable", "priorities"),
+}
+_READERS: dict[str, Callable[[str], Any]] = {
+    "p": float,
+    "k": float,
+    "q": float,
+    "floors": {"true": True, "false": False}.__getitem__,
 }
 _POWERS = {"equal": 0.0, "modified_equal": 0.0, "square_root": 0.5, "proportional": 1.0}
 
@@ -61,30 +68,31 @@ class Rule:
                 raise InputError(
                     f"The rule {self.name} takes no {key}. It takes {listing(own) or 'nothing'}."
                 )
-        for key, allowed in (("p", ranges.FINITE), ("k", ranges.SHARE)):
-            if key in own:
-                object.__setattr__(
-                    self, key, allowed.check(getattr(self, key), f"{self.name}'s {key}")
-                )
+        for key, allowed in (("p", ranges.FINITE), ("k", ranges.SHARE), ("q", ranges.NON_NEGATIVE)):
+            value = getattr(self, key)
+            if key in own and (value is not None or key != "q"):
+                object.__setattr__(self, key, allowed.check(value, f"{self.name}'s {key}"))
+        object.__setattr__(self, "priorities", snapshot(self.priorities))
 
     @classmethod
     def _parse(cls, text: str) -> "Rule":
         """From `name`, `name:value` or `name:key=value,key=value`."""
         name, _, rest = text.partition(":")
+        if name not in _PARAMETERS:
+            raise InputError(unknown("rule", name, _PARAMETERS))
         options: dict[str, Any] = {}
         for part in filter(None, rest.split(",")):
-            key, _, value = part.rpartition("=")
-            key = key or (
-                "floors" if value == "floors" else (*_PARAMETERS.get(name, ()), "value")[0]
-            )
-            if key not in ("p", "k", "q", "variable", "priorities", "floors"):
-                raise InputError(f"Cannot read {part!r} in the rule {cls(name).name!r}.")
+            key, _, value = (word.strip() for word in part.rpartition("="))
+            if not key and value == "floors":
+                key, value = "floors", "true"
+            key = key or next(iter(_PARAMETERS[name]), "")
+            if key not in (known := (*_PARAMETERS[name], "floors")):
+                raise InputError(f"Cannot read {part!r}: the rule {name} takes {listing(known)}.")
             try:
-                options[key] = (
-                    float(value) if key in "pkq" else value != "false" if key == "floors" else value
-                )
-            except ValueError:
-                raise InputError(f"In the rule {text!r}, {key} must be a number.") from None
+                options[key] = _READERS.get(key, str)(value)
+            except (ValueError, KeyError):
+                expected = "true or false" if key == "floors" else "a number"
+                raise InputError(f"In the rule {text!r}, {key} must be {expected}.") from None
         return cls(name, **options)
 
     def describe(self) -> str:
@@ -92,6 +100,8 @@ class Rule:
             f"{key} = {value:g}" for key in "pkq" if (value := getattr(self, key)) is not None
         ]
         stated += [self.variable] if self.variable else []
+        if self.priorities is not None:
+            stated.append(self.priorities if isinstance(self.priorities, str) else "priorities")
         stated += ["with floors"] * self.floors
         return self.name + (f" ({', '.join(stated)})" if stated else "")
 
@@ -120,17 +130,13 @@ class Rule:
         variable = self.variable or strata.variables[0]
         if self.name == "bankier":
             q = 0.5 if self.q is None else self.q
-            shape = (
-                Bankier(variable, q=q, priorities=self.priorities, estimator="direct")
-                ._rows(strata)
-                ._shape
-            )
-            return np.sqrt(shape.coefficients.toarray().ravel())
+            criterion = Bankier(variable, q=q, priorities=self.priorities, estimator="direct")
+            return np.sqrt(criterion._rows(strata)._shape.coefficients.toarray().ravel())
         inflation = np.sqrt(strata.deff(variable) / strata.response_rate)
         neyman = strata.size * strata.sd(variable) * inflation
-        return (
-            neyman if self.name == "neyman" else neyman / np.sqrt(np.maximum(strata.cost, 1e-200))
-        )
+        if self.name == "neyman":
+            return neyman
+        return neyman / np.sqrt(np.maximum(strata.cost, 1e-200))
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,9 +149,10 @@ class OptimalPower:
 
 
 def optimal_power(problem: Problem, size: float, *, floors: bool = False) -> OptimalPower:
-    """Search p from 0 to 2. With `floors`, each stratum keeps the size that its own limits need."""
+    """Search p from 0 to 2. With `floors`, each stratum keeps what its own limits need."""
     from scipy.optimize import minimize_scalar
 
+    problem = as_problem(problem)
     share = sharer(problem, size, floors)
 
     def design(p: float) -> Evaluation:
