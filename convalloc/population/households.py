@@ -88,16 +88,14 @@ class Households:
         advice = "Group and filter by columns that describe the whole household."
         domain = self._shared(domain_of_adult, "their domain", advice)
         inside = domain >= 0
-        keys = pd.MultiIndex.from_arrays(
-            [domain[inside], self._first[inside], self._second[inside]]
-        )
-        codes, cells = keys.factorize(sort=True)
+        keys = np.stack([domain[inside], self._first[inside], self._second[inside]])
+        codes = pd.DataFrame(keys.T).groupby([0, 1, 2]).ngroup().to_numpy(np.intp)
+        domain, first, second = keys[:, np.unique(codes, return_index=True)[1]]
         values = self._values[variable][inside]
         ones = np.ones(len(values))
-        moments = pool(Moments(values, 0 * ones), ones, codes, len(cells))
+        moments = pool(Moments(values, 0 * ones), ones, codes, len(domain))
         assert moments.mean is not None
-        count = sums(codes, ones, len(cells))
-        domain, first, second = (cells.get_level_values(i).to_numpy(np.intp) for i in range(3))
+        count = sums(codes, ones, len(domain))
         size = sums(domain, count, domains)
         mean = sums(domain, count * moments.mean, domains) / size
         variance = moments.squares / count

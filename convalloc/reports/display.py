@@ -26,13 +26,9 @@ _HEADINGS = {
     "cv": "CV",
     "se": "SE",
 }
-_SIMULATED = {"rrmse": "RRMSE", "arb": "ARB", "planned": "plan", "prasad_rao": "Prasad-Rao"}
-_ERRORS = {
-    f"{level}_{key}".lstrip("_"): f"{level.title()} {word}".strip()
-    for level in ("", "mean", "overall")
-    for key, word in _SIMULATED.items()
-}
-_HEADINGS |= _ERRORS | {"planned": "Plan"}
+_SIMULATED = {"rrmse": "RRMSE", "arb": "ARB", "planned": "Plan", "prasad_rao": "P-R"}
+_ERRORS = {at + key: word for at in ("", "mean_", "overall_") for key, word in _SIMULATED.items()}
+_HEADINGS |= _ERRORS | {"overall_rrmse": "Overall"}
 _IN_ROW_UNITS = ("limit", "value", "value_integer", "slack", "shortfall", "attainable", "new_limit")
 _PERCENTAGES = ("cv", "overall_cv", "largest_cv", "share", "gain", *_ERRORS)
 _SENSES = {"<=": "<= ", ">=": ">= ", "==": "= "}

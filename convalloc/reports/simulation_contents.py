@@ -12,8 +12,8 @@ def _simulation(simulation: Simulation) -> Contents:
     summary, areas = simulation.summary, simulation.areas
     count, variables = len(areas) // len(summary), summary["variable"].unique()
     lead = [
-        f"{counted(simulation._replicates, 'sample')} under each of"
-        f" {counted(summary['design'].nunique(), 'design')}, for {counted(count, 'area')}."
+        f"{counted(summary['design'].nunique(), 'design')}, {counted(count, 'area')} and"
+        f" {counted(simulation._replicates, 'replicate')}."
     ]
     for name, rows in summary.groupby("variable", sort=False):
         # A mean over fewer areas would win unfairly.
@@ -30,7 +30,10 @@ def _simulation(simulation: Simulation) -> Contents:
     overall = ("overall_rrmse", "overall_planned", "overall_arb")
     each = ("area", "n", "rrmse", "planned", "prasad_rao", "arb")
     worst = np.argsort(-areas["rrmse"].to_numpy(), kind="stable")
-    note = "Means are over the areas; overall is the population's estimate."
+    note = (
+        "First the means over the areas, then the population's RRMSE (Overall), plan and ARB."
+        " P-R is the EBLUP's own estimate of its RRMSE, by Prasad and Rao."
+    )
     sections = [
         Section("summary", "Designs", summary, (*keys, *partial, *means, *overall), note),
         Section("areas", "Areas", areas, (*keys, *each), "Largest errors first.", worst),

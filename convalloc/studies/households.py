@@ -47,7 +47,7 @@ class HouseholdReport(Outcome):
         return f"<HouseholdReport of {len(self._domains):,} domains>"
 
     def _pair_labels(self) -> dict[str, Any]:
-        labels = np.append(self._problem.strata.labels, None)  # type: ignore[arg-type]
+        labels = np.append(self._problem.strata.labels, same_label(None, 1))
         return {"stratum": labels[self._any.first], "partner_stratum": labels[self._any.second]}
 
     @property

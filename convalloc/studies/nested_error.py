@@ -59,7 +59,8 @@ class Fit:
         self._inflation = 1 + sums.counts * variance_ratio[:, None]
         products = sums.within + sums.between(sums.counts / self._inflation)
         self._normal, cross = products[:, :-1, :-1], products[:, :-1, -1]
-        self.coefficients: Floats = np.linalg.solve(self._normal, cross[..., None])[..., 0]
+        solved = np.linalg.solve(self._normal, cross[..., None])
+        self.coefficients: Floats = np.asarray(solved[..., 0], dtype=np.float64)
         squares = products[:, -1, -1] - np.vecdot(cross, self.coefficients)
         self.unit_variance: Floats = np.maximum(squares, _LEAST_SQUARES) / sums.freedom
 

@@ -131,9 +131,9 @@ class Rule:
         if self.name == "bankier":
             q = 0.5 if self.q is None else self.q
             criterion = Bankier(variable, q=q, priorities=self.priorities, estimator="direct")
-            return np.sqrt(criterion._rows(strata)._shape.coefficients.toarray().ravel())
+            return np.sqrt(criterion._rows(strata)._shape.coefficients.toarray()[0], dtype=float)
         inflation = np.sqrt(strata.deff(variable) / strata.response_rate)
-        neyman = strata.size * strata.sd(variable) * inflation
+        neyman: Floats = strata.size * strata.sd(variable) * inflation
         if self.name == "neyman":
             return neyman
         return neyman / np.sqrt(np.maximum(strata.cost, 1e-200))
@@ -176,7 +176,7 @@ def as_problem(problem: Problem | Strata) -> Problem:
 
 def _powers(strata: Strata, p: float) -> Floats:
     logs = p * np.log(strata.size)
-    return np.exp(logs - logs.max())
+    return np.asarray(np.exp(logs - logs.max()))
 
 
 def bounds_of(problem: Problem, floors: bool = False) -> tuple[Floats, Floats]:
@@ -223,4 +223,4 @@ def fill(weights: Floats, size: float, lower: Floats, upper: Floats) -> Floats:
         low, high = (low, middle) if enough else (middle, high)
     below, above = (np.clip(kinks[end] * weights, lower, upper) for end in (low, high))
     share = np.clip(ratio(size - below.sum(), (above - below).sum()), 0, 1)
-    return below + share * (above - below)
+    return np.asarray(below + share * (above - below))

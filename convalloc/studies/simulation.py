@@ -77,14 +77,19 @@ def simulate(
     most, rows = np.max(list(sizes.values()), axis=0), max(_BATCH_VALUES // (x.size + len(x)), 1)
     with progress_bar("Simulating", replicates, progress) as advance:
         for batch in batches(strata, most, replicates, seed, rows):
-            for design, n in sizes.items():
-                samples = batch.take(n)
+            for design, counts in sizes.items():
+                samples = batch.take(counts)
                 for method, name in product(methods, targets):
                     estimates = targets[name].estimate(methods[method], samples)
                     errors[design, method, name].add(estimates)
             advance(len(batch))
 
     notices = [*gathered.notices, *_assumptions(strata, targets, gathered.sizes)]
+    if "eblup" in methods and areas.shares.nnz > len(areas):
+        notices.append(
+            "The EBLUP uses no design weights, so it is biased in an area whose strata differ"
+            " both in their means and in their sampling fractions."
+        )
     parts = []
     for key, own in errors.items():
         design, method, name = key
