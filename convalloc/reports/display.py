@@ -29,8 +29,8 @@ _HEADINGS = {
 _SIMULATED = {"rrmse": "RRMSE", "arb": "ARB", "planned": "Plan", "prasad_rao": "P-R"}
 _ERRORS = {at + key: word for at in ("", "mean_", "overall_") for key, word in _SIMULATED.items()}
 _HEADINGS |= _ERRORS | {"overall_rrmse": "Overall"}
-_IN_ROW_UNITS = ("limit", "value", "value_integer", "slack", "shortfall", "attainable", "new_limit")
-_PERCENTAGES = ("cv", "overall_cv", "largest_cv", "share", "gain", *_ERRORS)
+IN_ROW_UNITS = ("limit", "value", "value_integer", "slack", "shortfall", "attainable", "new_limit")
+PERCENTAGES = ("cv", "overall_cv", "largest_cv", "share", "gain", *_ERRORS)
 _SENSES = {"<=": "<= ", ">=": ">= ", "==": "= "}
 _MOST_CHARACTERS = 200
 
@@ -133,7 +133,7 @@ def _cell(column: str, value: Any, record: dict[Any, Any], problem: Problem) -> 
         return f"{value:,}"
     if column == "attainable":
         return quantity(value, unit, 6, 1 if value > record["limit"] else -1)
-    if column in _IN_ROW_UNITS:
+    if column in IN_ROW_UNITS:
         sense = _SENSES.get(record.get("sense", ""), "") if column == "limit" else ""
         return sense + quantity(
             value, unit, 3 if column == "slack" else 4 if unit == "ratio" else 6
@@ -142,7 +142,7 @@ def _cell(column: str, value: Any, record: dict[Any, Any], problem: Problem) -> 
         return quantity(value, objective_unit(problem), 3 if column == "saving" else 6)
     if column in ("n", "existing", "increase", "before", "after", "change") and np.isfinite(value):
         return f"{round(value, 1) + 0.0:,.1f}"
-    return quantity(value, "ratio", 3) if column in _PERCENTAGES else number(value)
+    return quantity(value, "ratio", 3) if column in PERCENTAGES else number(value)
 
 
 def _rate(price: float, row_unit: str, unit: str) -> str:

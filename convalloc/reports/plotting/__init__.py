@@ -1,0 +1,1 @@
+"""The drawing behind `convalloc.plots`. Only this folder and `figures` import Matplotlib."""

@@ -1,0 +1,165 @@
+"""What the plots share: their axes, colours, scales and legends."""
+
+import io
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator, NullLocator
+
+from convalloc._arrays import Floats
+from convalloc._words import quantity
+from convalloc.errors import InputError
+from convalloc.reports.plotting.labels import literal
+
+BLUE, PALE, RED, INK, MUTED, RULE = "#1f5c99", "#b4c4d4", "#c2410c", "#1c2733", "#566473", "#dfe5eb"
+# Told apart with any colour vision, and by their markers in grey print.
+COLOURS = (BLUE, "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#6b5b95", "#555555")
+MARKERS = "osD^vPh*"
+# More rows than this get no label each.
+MOST_ROWS = 30
+# More dots than this are saved as pixels, which keeps a vector file small.
+MOST_VECTOR_DOTS = 500
+TEXT = 9
+_WIDTH = 5.0
+
+
+class _Figure(Figure):
+    def _repr_png_(self) -> bytes:
+        """Notebooks show a plain figure only once pyplot has been used."""
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png", dpi=130)
+        return buffer.getvalue()
+
+
+def expect(outcome: object, plot: str, *kinds: type) -> None:
+    if not isinstance(outcome, kinds):
+        wanted = " or ".join(kind.__name__ for kind in kinds)
+        raise InputError(f"plots.{plot} draws a {wanted}, but it got {type(outcome).__name__}.")
+
+
+def axes(ax: Axes | None, height: float = 3.5, grid: Literal["both", "x"] = "both") -> Axes:
+    if ax is None:
+        ax = _Figure(figsize=(_WIDTH, height), layout="constrained").add_subplot()
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.spines[["left", "bottom"]].set_color(PALE)
+    ax.tick_params(length=0, pad=4, labelsize=TEXT, labelcolor=INK)
+    ax.grid(True, axis=grid, color=RULE, linewidth=0.7)
+    ax.set_axisbelow(True)
+    return ax
+
+
+def row_axes(ax: Axes | None, names: list[str], extra: float = 0.0) -> Axes:
+    """Axes with one named row at each of 0, 1, 2..., from the top."""
+    ax = axes(ax, 0.8 + extra + 0.22 * max(len(names), 3), "x")
+    texts, style = literal(names)
+    ax.set_yticks(range(len(names)), texts, **style)
+    ax.set_ylim(max(len(names), 1) - 0.4, -0.6)
+    return ax
+
+
+def row_notes(ax: Axes, notes: list[str]) -> None:
+    """A figure to the right of each row."""
+    for row, note in enumerate(notes):
+        place: Any = ax.get_yaxis_transform()
+        style: Any = {"size": TEXT - 0.5, "color": MUTED, "va": "center", "usetex": False}
+        ax.annotate(note, (1, row), (5, 0), place, "offset points", **style)
+
+
+def nothing(ax: Axes | None, sentence: str) -> Axes:
+    """Say why there is nothing to draw."""
+    ax = axes(ax, 1.0)
+    ax.set_axis_off()
+    ax.text(0.5, 0.5, sentence, ha="center", va="center", color=MUTED, transform=ax.transAxes)
+    return ax
+
+
+def scale(ax: Axes, which: str, name: str, unit: str = "", log: Any = None) -> None:
+    """Name an axis and write its numbers plainly. `log` holds the values of a logarithmic one."""
+    axis = getattr(ax, f"{which}axis")
+    axis.set_major_locator(MaxNLocator(4 if which == "x" else 6, steps=[1, 2, 2.5, 5, 10]))
+    if log is not None and (log > 0).any():
+        least, most = log[log > 0].min(), log[np.isfinite(log)].max()
+        zero = bool((log <= 0).any())
+        floor = 10.0 ** np.floor(np.log10(max(least, most / 1e6)))
+        options = {"value": "symlog", "linthresh": floor} if zero else {"value": "log"}
+        getattr(ax, f"set_{which}scale")(**options)
+        ticks = _log_ticks(floor if zero else least, most)
+        axis.set_major_locator(FixedLocator([0.0] * zero + ticks))
+        axis.set_minor_locator(NullLocator())
+        ax.autoscale_view()
+        name += " (log scale)"
+    axis.set_major_formatter(FuncFormatter(lambda value, _: _tick(value, unit)))
+    (text,), style = literal([name], 52 if which == "x" else 44)
+    axis.set_label_text(text, size=TEXT, color=MUTED, **style)
+
+
+def _tick(value: float, unit: str) -> str:
+    if abs(value) >= 1e7 and unit != "ratio":
+        return f"{value:.6g}".replace("e+0", "e").replace("e+", "e")
+    return quantity(value, unit, 6)
+
+
+def _log_ticks(least: float, most: float) -> list[float]:
+    low, high = int(np.floor(np.log10(least))), int(np.ceil(np.log10(most)))
+    span = np.log10(most / least)
+    steps = (1, 1.5, 2, 3, 5, 7) if span < 0.9 else (1, 2, 5) if span < 2.2 else (1,)
+    powers = range(low, high + 1, int(span // 6) + 1)
+    return [step * 10.0**power for power in powers for step in steps]
+
+
+def if_wide(values: Floats, factor: float = 50) -> Floats | None:
+    """The values, if they spread so widely that they call for a logarithmic scale."""
+    values = values[np.isfinite(values)]
+    positive = values[values > 0]
+    wide = len(positive) and (values >= 0).all() and positive.max() > factor * positive.min()
+    return values if wide else None
+
+
+def legend(ax: Axes, entries: Sequence[tuple[Artist, str]], title: str = "") -> None:
+    """A legend above the plot, where it hides nothing."""
+    (*texts, heading), style = literal([*(name for _, name in entries), ""], 24)
+    widest = max(map(len, texts)) + 5
+    # Matplotlib drops a label that starts with an underscore, so the texts go in afterwards.
+    box = ax.legend(
+        [handle for handle, _ in entries],
+        ["-"] * len(entries),
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        ncols=max(1, min(len(entries), 56 // widest)),
+        frameon=False,
+        fontsize=TEXT - 0.5,
+        borderaxespad=0.2,
+        borderpad=0.1,
+        columnspacing=1.1,
+        handlelength=1.7,
+        handletextpad=0.4,
+        labelspacing=0.3,
+    )
+    for slot, text in zip(box.get_texts(), texts, strict=True):
+        slot.set(text=text, color=INK, **style)
+    if title:
+        (heading,), style = literal([title], 56)
+        box.set_title(heading)
+        box.get_title().set(size=TEXT - 0.5, color=MUTED, **style)
+
+
+def series(place: int) -> dict[str, Any]:
+    """The colour and marker of one series among several."""
+    count = len(COLOURS)
+    return {"color": COLOURS[place % count], "marker": MARKERS[(place + place // count) % count]}
+
+
+def dots(ax: Axes, x: Any, y: Any, among: int, **style: Any) -> Artist:
+    """Dots whose size suits a plot of `among` dots in all."""
+    many = among > MOST_VECTOR_DOTS
+    look = {"markersize": 2.5 if many else 5.0, "alpha": 0.5 if many else 0.9, "marker": "o"}
+    return ax.plot(x, y, linestyle="", markeredgewidth=0, rasterized=many, **look | style)[0]
+
+
+def spread(count: int) -> Floats:
+    """Offsets that keep the dots of one row apart, the same every time."""
+    return 0.6 * ((0.5 + 0.618034 * np.arange(count, dtype=np.float64)) % 1 - 0.5)

@@ -1,0 +1,58 @@
+"""The certificate and the provenance as labelled lines, for the page and the workbook."""
+
+from typing import Any
+
+from convalloc._words import counted, number
+from convalloc.reports.contents import Contents
+
+Lines = list[tuple[str, str]]
+
+_BOUND_SOURCES = {
+    "multipliers": "the multipliers, apart from the solver",
+    "solver": "the solver itself",
+}
+
+
+def certificate_lines(report: Contents) -> Lines:
+    if not (proof := report.facts.get("certificate")):
+        return []
+    return [
+        ("Objective", number(report.facts["objective"], 10)),
+        ("Lower bound", number(report.facts["lower_bound"], 10)),
+        ("Relative gap", number(proof["gap"], 2)),
+        ("Worst relative miss", number(proof["violation"], 2)),
+        ("Bound from", _BOUND_SOURCES[proof["bound_source"]]),
+        ("Route", ", ".join(filter(None, (proof["route"], proof["solver"])))),
+    ]
+
+
+def problem_lines(record: dict[str, Any]) -> Lines:
+    """`record` is what `provenance` returns."""
+    problem = record["problem"]
+    lines = [("Minimise", problem["minimize"])]
+    for limit in problem["limits"]:
+        soft = [f", soft with {k} {number(limit[k])}" for k in ("penalty", "priority") if limit[k]]
+        lines.append((f"Limit {limit['name']}", limit["statement"] + "".join(soft)))
+    least = problem["min_n"]
+    lines.append(("Least per stratum", least if isinstance(least, str) else number(least)))
+    if problem["quota"] != 1:
+        lines.append(("In multiples of", number(problem["quota"])))
+    if problem["scenarios"]:
+        lines.append(("Scenarios", ", ".join(problem["scenarios"])))
+    return lines
+
+
+def population(record: dict[str, Any]) -> str:
+    data = record["data"]
+    return f"{counted(data['units'], 'unit')} in {counted(data['strata'], 'stratum', 'strata')}"
+
+
+def source_lines(record: dict[str, Any]) -> Lines:
+    data = record["data"]
+    versions = [f"{name} {version}" for name, version in record["versions"].items() if version]
+    return [
+        ("Data", data["file"] or "a table in memory"),
+        ("Population", population(record)),
+        ("SHA-256", data["sha256"]),
+        ("Versions", ", ".join(versions)),
+    ]
