@@ -11,6 +11,7 @@ from convalloc.errors import (
 )
 from convalloc.evaluation import Evaluation
 from convalloc.files.bethel import bethel_problem, bethel_tables
+from convalloc.files.large_frames.summary import summarize_frame
 from convalloc.files.problem_file import read_problem
 from convalloc.files.tables import read_table
 from convalloc.measures.base import Measure
@@ -116,6 +117,7 @@ __all__ = [
     "read_problem",
     "read_table",
     "simulate",
+    "summarize_frame",
     "sweep",
     "what_if",
 ]

@@ -10,10 +10,13 @@ from typing import Any
 
 from convalloc.errors import DataError, InputError
 from convalloc.files import schema
+from convalloc.files.large_frames.engine import summarized
 from convalloc.files.measure_keys import limits_of, measure_of, name_of, objective_of
 from convalloc.files.schema import DataSection, ProblemDocument
 from convalloc.files.tables import read_table
 from convalloc.files.text import read_text
+from convalloc.measures.base import Measure
+from convalloc.measures.limits import Limit
 from convalloc.model.compiled import about
 from convalloc.population.scenarios import Scenario
 from convalloc.population.strata import Strata
@@ -74,7 +77,8 @@ class ProblemFile:
         with self._naming_the_file():
             with about("[minimize]"):
                 objective = objective_of(document.minimize)
-            limits, report = {}, {}
+            limits: dict[str, Limit] = {}
+            report: dict[str, Measure] = {}
             for section in document.constraint:
                 with about(f"Limit {name_of(section)!r}"):
                     for name, _, limit in limits_of(section):
@@ -125,7 +129,11 @@ class ProblemFile:
                     " gives none. Means and standard deviations come from the frame's units."
                 )
             options.setdefault("deff", {})[name] = own.deff
-        return Strata.from_frame(read_table(self.data_path, **frame.stated(*READ_KEYS)), **options)
+        reading = frame.stated(*READ_KEYS)
+        summary = summarized(self.document, self.data_path, reading, options, units)
+        if summary is not None:
+            return summary
+        return Strata.from_frame(read_table(self.data_path, **reading), **options)
 
 
 def _data_section(document: ProblemDocument) -> tuple[str, DataSection]:
@@ -157,4 +165,4 @@ def _with_national_loss(
     loss: Any = sections[0].national_loss
     priority = national_priority(problem, loss)
     notice = f"G is {priority:.6g}, the least that keeps the national loss within {loss}."
-    return problem.replace(minimize=replace(problem.minimize, G=priority)), (notice,)  # type: ignore[type-var,call-arg]
+    return problem.replace(minimize=replace(problem.minimize, G=priority)), (notice,)  # type: ignore[type-var]

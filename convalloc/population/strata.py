@@ -104,15 +104,31 @@ class Strata:
             for name, column in values.items()
         }
         self._unit_values = values
-        for name in deff if isinstance(deff, Mapping) else ():
-            self._cell_moments(name)
-        for name in values:
-            self._read_deff(name, deff.get(name, 1.0) if isinstance(deff, Mapping) else deff)
+        self._read_deffs(deff)
         if household is not None:
             self._households = Households(
                 self._table, household, self._stratum_of, values, household_values
             )
         self._read_fieldwork(cost, response_rate, take_all)
+        return self
+
+    @classmethod
+    def _from_summary(
+        cls,
+        cells: Table,
+        ids: By,
+        counts: Floats,
+        moments: dict[str, Moments],
+        deff: str | float | Mapping[str, str | float],
+        fieldwork: tuple[PerStratum, PerStratum, str | bool],
+    ) -> Self:
+        """A frame whose units were pooled into cells outside memory."""
+        self = cls.__new__(cls)
+        self._open(cells, ids, None)
+        self._count(counts)
+        self._moments = moments
+        self._read_deffs(deff)
+        self._read_fieldwork(*fieldwork)
         return self
 
     def __len__(self) -> int:
@@ -182,13 +198,14 @@ class Strata:
         return pd.DataFrame(columns)
 
     def _open(self, data: Any, ids: By, size: str | None) -> None:
-        self._table = Table(data)
+        self._table = data if isinstance(data, Table) else Table(data)
         self._id_columns = as_names(ids, "The strata's columns")
         if not self._id_columns:
             raise InputError("Name at least one column that identifies the strata.")
         self._size_column = None if size is None else self._table.resolve(size)
         self._size_name = size
-        drop_closing_total(self._table, list(self._id_columns), size)
+        if self._table is not data:
+            drop_closing_total(self._table, list(self._id_columns), size)
         self._number_strata()
         self._domains: dict[object, Domains] = {}
         self._deff: dict[str, Floats] = {}
@@ -233,6 +250,12 @@ class Strata:
 
     def _read_deff(self, name: str, deff: PerStratum) -> None:
         self._deff[name] = frozen(self._per_stratum(deff, ranges.POSITIVE, f"The deff of {name!r}"))
+
+    def _read_deffs(self, deff: str | float | Mapping[str, str | float]) -> None:
+        for name in deff if isinstance(deff, Mapping) else ():
+            self._cell_moments(name)
+        for name in self._moments:
+            self._read_deff(name, deff.get(name, 1.0) if isinstance(deff, Mapping) else deff)
 
     def _read_fieldwork(self, cost: PerStratum, response: PerStratum, take_all: str | bool) -> None:
         self._cost: Floats = self._average(cost, ranges.NON_NEGATIVE, "cost")

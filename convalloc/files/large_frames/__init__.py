@@ -1,0 +1,1 @@
+"""Frames larger than memory, summarised to cells by DuckDB."""
