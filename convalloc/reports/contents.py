@@ -97,7 +97,7 @@ def _result(result: Result) -> Contents:
     note = (
         "Binding rows come first, dearest first. Prices are local rates of the continuous problem."
     )
-    shown = (*_LIMIT_COLUMNS, "value_integer", "shortfall", "price", "saving")
+    shown: tuple[str, ...] = (*_LIMIT_COLUMNS, "value_integer", "shortfall", "price", "saving")
     sections = [
         Section(
             "constraints",
@@ -136,10 +136,11 @@ def condensed_limits(rows: pd.DataFrame) -> pd.DataFrame:
             continue
         merged = own.iloc[:1].assign(rows=len(own), value=np.nan, value_integer=np.nan)
         totals = {column: own[column].sum() for column in ("shadow_price", "saving")}
-        parts.append(merged.assign(limit=own["limit"].max(), tied=own["tied"].any(), **totals))
-    table = pd.concat(parts)
+        limit = own["limit"].max() if own["limit"].nunique() == 1 else np.nan
+        parts.append(merged.assign(limit=limit, tied=bool(own["tied"].any()), **totals))
+    table: pd.DataFrame = pd.concat(parts)
     table["group"] = table["group"].where(table["rows"] == 1, None)
-    return table.iloc[_dearest_first(table)]
+    return table.take(_dearest_first(table))
 
 
 def _with_integer_values(result: Result) -> pd.DataFrame:
@@ -159,7 +160,8 @@ def _infeasible(result: Result) -> Contents:
     )
     note = (
         "The rows of a conflict cannot all hold, and without any one of them the rest can."
-        " Attainable is the nearest value of that limit alone that makes the whole problem feasible."
+        " Attainable is the nearest value of that limit alone that makes the whole problem"
+        " feasible."
     )
     order = np.lexsort((table["attainable"].isna(), table["conflict"]))
     shown = ("conflict",) * bool(table["conflict"].max() > 1) + ("row", "limit", "attainable")
@@ -198,7 +200,7 @@ def _repair(repair: Repair) -> Contents:
         lead = [f"Loosening every negotiable limit by {amount} of its value lets a design exist."]
     lead.append(f"The repaired problem needs {sentences.size_and_cost(result)}")
     if result.integer.objective is None:
-        lead.append(f"Whole numbers need more room: add a margin, such as 0.002.")
+        lead.append("Whole numbers need more room: add a margin, such as 0.002.")
     facts = {"loosening": repair.loosening, "objective": result.objective}
     facts |= {"sample_size": result.sample_size, "cost": result.cost}
     section = Section("limits", "Changed limits", repair.limits, ("row", "limit", "new_limit"))

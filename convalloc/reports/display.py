@@ -83,7 +83,7 @@ def _heading(column: str, section: Section) -> str:
 
 
 def _wide(section: Section) -> tuple[pd.DataFrame, tuple[Any, ...]]:
-    """The last shown column, once for each value of `across`. Those values all have the same rows."""
+    """The last shown column, once for each value of `across`. All have the same rows."""
     *labels, value = section.shown
     parts = dict(iter(section.table.groupby(section.across, sort=False)))
     wide = section.table[labels].iloc[: len(section.table) // max(len(parts), 1)].copy()
@@ -131,6 +131,8 @@ def _cell(column: str, value: Any, record: dict[Any, Any], problem: Problem) -> 
         return "yes" if value else "no"
     if isinstance(value, int):
         return f"{value:,}"
+    if column == "limit" and np.isnan(value):
+        return "varies"
     if column == "attainable":
         return quantity(value, unit, 6, 1 if value > record["limit"] else -1)
     if column in IN_ROW_UNITS:

@@ -39,7 +39,7 @@ _ALLOCATION: _Plan = (
 _SAVINGS: _Plan = (
     plots.savings,
     "The dearest limits",
-    "What loosening one limit by 1% of its value would save, as a local rate.",
+    "What loosening each by 1% would save, as a local rate.",
 )
 _CONFLICT: _Plan = (
     plots.conflict,
@@ -52,11 +52,13 @@ _COMPARISON: list[_Plan] = [
     (plots.allocation, "Where each design puts the sample", "Continuous sizes, by stratum."),
 ]
 _SWEEP: list[_Plan] = [
-    (plots.frontier, "The best objective at each point", "Each point is solved and certified."),
+    (plots.frontier, "The best objective at each point", "Each dot is a certified optimum."),
     (plots.paths, "Allocation paths", "How the sample of large and small strata moves."),
+]
+_PRIORITIES: list[_Plan] = [
+    (plots.precision, "Overall precision", "Of the whole population's mean."),
     (plots.allocation, "Sample size against stratum size", "Every stratum, at some of the points."),
 ]
-_OVERALL: _Plan = (plots.precision, "Overall precision", "Of the whole population's mean.")
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,7 @@ def _plans(outcome: Outcome) -> list[_Plan]:
     if isinstance(outcome, Comparison):
         return _COMPARISON
     if isinstance(outcome, Sweep):
-        return [_SWEEP[0], *[_OVERALL] * seeks_precision(outcome.problem), *_SWEEP[1:]]
+        return _SWEEP + _PRIORITIES * seeks_precision(outcome.problem)
     if isinstance(outcome, WhatIf) and outcome.exact is not None:
         return [(plots.allocation, "The allocation before and after", "Continuous sizes.")]
     return []

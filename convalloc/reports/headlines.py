@@ -37,8 +37,11 @@ def headlines(outcome: Outcome) -> list[Headline]:
 
 def _result(result: Result) -> list[Headline]:
     whole, rows = result.integer.sample_size, result.constraints
-    found = [Headline("Continuous optimum", number(result.sample_size), _share(result))]
-    if whole is not None:
+    size = number(result.sample_size)
+    found = [Headline("Continuous optimum", size, _share(result))]
+    if whole is not None and f"{whole:,}" == size:
+        found = [Headline("Sample size", size, _share(result))]
+    elif whole is not None:
         found.insert(0, Headline("Sample size", f"{whole:,}", "units, in whole numbers"))
     found += _cost_and_objective(result, "at the continuous optimum")
     if len(binding := rows["binding"][~rows["implied"]]):

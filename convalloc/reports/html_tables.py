@@ -13,7 +13,7 @@ _MOST_UNBOXED = 32
 # A wider one prints in smaller type.
 _MOST_COLUMNS = 9
 # A table longer than the first number prints only the second.
-_MOST_PRINTED, _PRINTED_IF_CUT = 200, 40
+_MOST_PRINTED, _PRINTED_IF_CUT = 300, 40
 
 
 def escaped(text: str) -> str:
@@ -63,7 +63,8 @@ def _cell_text(text: str) -> str:
 
 
 def _row(shown: Display, place: int, mark: str, screen_only: bool) -> str:
-    marked, cells = shown.marked[place], []
+    marked = shown.marked[place]
+    cells: list[str] = []
     for text, numeric in zip(shown.rows[place], shown.numeric, strict=True):
         body = _cell_text(text.replace("<=", "≤").replace(">=", "≥") if numeric else text)
         if cells:

@@ -15,6 +15,10 @@ from convalloc.reports.provenance import provenance
 
 _MOST_PAGE_ROWS, _MOST_NOTEBOOK_ROWS = 1000, 30
 _MOST_OPEN_LINES = 60
+_PRICE_COLUMNS = (
+    "Whole is the value under the whole-number design. Price is the objective's change as the bound"
+    " rises by one, or by one percentage point (/pt)."
+)
 _KINDS = {
     "result": "Sample allocation",
     "evaluation": "Audit of an allocation",
@@ -44,7 +48,7 @@ def to_page(outcome: Outcome) -> str:
     report, origin = contents(outcome), provenance(outcome.problem)
     kind = _KINDS.get(report.kind, report.kind.replace("_", " ").capitalize())
     title = outcome.problem.title or kind
-    about = f"{kind} · " * (title != kind) + record.population(origin)
+    about = f"{kind} · " * (title != kind) + f"Population: {record.population(origin)}"
     style, script = _asset("tables.css") + _asset("page.css"), _asset("page.js")
     # The browser itself then refuses any request, and any script but this one.
     policy = (
@@ -121,6 +125,8 @@ def _figures(outcome: Outcome) -> str:
 def _section(section: Section, outcome: Outcome) -> str:
     rest = "For all of them, save this report as .xlsx or .json."
     body = table(section, outcome.problem, _MOST_PAGE_ROWS, rest)
+    if "price" in section.shown:
+        body += _paragraphs([_PRICE_COLUMNS], "note")
     if not section.brief:
         rows = counted(len(section.table), "row")
         body = f"<details><summary>{rows}, folded away</summary>{body}</details>"

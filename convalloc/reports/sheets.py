@@ -15,8 +15,10 @@ MOST_ROWS, MOST_COLUMNS, MOST_CHARACTERS = 1_048_575, 16_384, 32_767
 LONG_TEXT = "Long text"
 _MOST_DIGITS = 10**15
 _PIECE = 16_000
-_HEADER = {"bold": True, "font_color": "#FFFFFF", "bg_color": "#1F5C99"}
+_HEADER: dict[str, Any] = {"bold": True, "font_color": "#FFFFFF", "bg_color": "#1F5C99"}
 _WHOLE = "#,##0"
+# Without this, LibreOffice shows a flag as 0 or 1.
+_FLAG = '"TRUE";"TRUE";"FALSE"'
 
 
 class _Exact(float):
@@ -65,7 +67,7 @@ class Book:
         if value is None or value is pd.NA or value != value:
             return
         if isinstance(value, bool):
-            sheet.write_boolean(row, column, value, self._format("General", look))
+            sheet.write_boolean(row, column, value, self._format(_FLAG, look))
         elif isinstance(value, int) and abs(value) < _MOST_DIGITS:
             sheet.write_number(row, column, value, self._format(shown or _WHOLE, look))
         elif isinstance(value, float) and math.isfinite(value):
@@ -97,7 +99,7 @@ class Book:
         """A plain table from row 1. Each column has one number format, or one for each row."""
         sheet = self.sheet(name)
         for place, (heading, values) in enumerate(table.items()):
-            numeric = values.dtype.kind in "fiu"
+            numeric = values.dtype.kind in "fiub"
             sheet.set_column(place, place, _width(str(heading), values))
             self.write(
                 sheet,
@@ -110,11 +112,13 @@ class Book:
             )
         own = [np.broadcast_to(np.array(shown, dtype=object), len(table)) for shown in formats]
         rows = zip(table.itertuples(index=False, name=None), zip(*own, strict=True), strict=True)
-        for row, (values, shown) in enumerate(rows, 1):
-            for place, value in enumerate(values):
+        for row, (cells, shown) in enumerate(rows, 1):
+            for place, value in enumerate(cells):
                 self.write(sheet, row, place, value, shown[place])
         sheet.freeze_panes(1, 0)
         sheet.autofilter(0, 0, len(table), table.shape[1] - 1)
+        if table.shape[1] > 8:
+            sheet.set_landscape()
         sheet.repeat_rows(0)
         sheet.fit_to_pages(1, 0)
 

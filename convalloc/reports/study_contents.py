@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from convalloc._words import counted, number, quantity
-from convalloc.model.changes import named_rows
+from convalloc.model.changes import PARAMETERS, named_rows
 from convalloc.reports import sentences
 from convalloc.reports.contents import Contents, Section, contents
 from convalloc.studies.comparison import Comparison
@@ -62,6 +62,13 @@ def varied_units(sweep: Sweep) -> dict[str, str]:
     return units
 
 
+def swept_objective(sweep: Sweep) -> str:
+    """The objective's name, unless that would state a parameter which the sweep varies."""
+    varies = any(key.removeprefix("minimize.") in PARAMETERS for key in sweep._keys)
+    name = sweep.problem.minimize.describe()
+    return "objective" if varies and "=" in name else name
+
+
 def _binding_counts(points: pd.DataFrame, binding: pd.DataFrame) -> "pd.Series":
     """What binds at each point: the rows' names if they are few, else a count for each limit."""
     counts: dict[int, list[str]] = {}
@@ -85,7 +92,7 @@ def _sweep(sweep: Sweep) -> Contents:
         least, most = (
             quantity(x, unit) for x in (solved["objective"].min(), solved["objective"].max())
         )
-        lead.append(f"The {sweep.problem.minimize.describe()} runs from {least} to {most}.")
+        lead.append(f"The {swept_objective(sweep)} runs from {least} to {most}.")
     for status, words in (
         ("infeasible", "No design exists"),
         ("uncertified", "No answer was certified"),
@@ -163,20 +170,20 @@ def _what_if(study: WhatIf) -> Contents:
     else:
         lead = [
             f"With {changes}, the {study.problem.minimize.describe()} goes from"
-            f" {quantity(before.objective, unit, 6)} to {quantity(after.objective, unit, 6)}, a change"
-            f" of {quantity(study.exact, unit)}."
+            f" {quantity(before.objective, unit, 6)} to {quantity(after.objective, unit, 6)},"
+            f" a change of {quantity(study.exact, unit)}."
         ]
     if study.estimate is None:
         lead.append("A parameter has no shadow price, so there is no linear estimate.")
     else:
         lead.append(f"The shadow prices alone predict {quantity(study.estimate, unit)}.")
-    facts = {"status": after.status, "before": before.objective}
+    facts: dict[str, Any] = {"status": after.status, "before": before.objective}
     facts |= {"after": None if study.exact is None else after.objective}
     facts |= {"exact": study.exact, "estimate": study.estimate}
     table = study.allocation
     order = np.argsort(-np.abs(table["change"].to_numpy()), kind="stable")
     section = Section(
-        "allocation", "Allocation", table, tuple(table), "Largest changes first.", order
+        "allocation", "Allocation", table, tuple(table.columns), "Largest changes first.", order
     )
     return Contents("what_if", lead, facts, [section], "allocation")
 
@@ -189,7 +196,10 @@ def _households(report: HouseholdReport) -> Contents:
         f"Against half weights, proportional weights save {quantity(gains.min(), 'ratio', 3)} to"
         f" {quantity(gains.max(), 'ratio', 3)} of the variance of a domain's mean."
     ]
-    note = "Type 1: the group's households with no adult in the stratum. Type 2: its adults outside the group."
+    note = (
+        "Type 1: the group's households with no adult in the stratum."
+        " Type 2: its adults outside the group."
+    )
     tables = {
         "variances": variances,
         "weights": report.weights,
@@ -197,7 +207,7 @@ def _households(report: HouseholdReport) -> Contents:
         "cells": cells,
     }
     sections = [
-        Section(key, key.title(), table, tuple(table), note * (key == "misses"))
+        Section(key, key.title(), table, tuple(table.columns), note * (key == "misses"))
         for key, table in tables.items()
     ]
     return Contents("households", lead, {}, sections, "variances")

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from convalloc._words import counted
 from convalloc.errors import InputError
 from convalloc.outcome import Outcome
 from convalloc.reports import record, sheets
@@ -17,6 +18,7 @@ from convalloc.reports.sheets import Book
 
 _PERCENT = "0.00%"
 _WIDTHS = (30, 90)
+_LINE_HEIGHT, _MOST_HEIGHT = 15, 400
 _INPUTS = "The strata as they were read."
 _PLAIN_NUMBER = r"-?(?:0|[1-9][0-9]*)(?:\.[0-9]+)?"
 # In much of the world, 1.250 is a thousand and a quarter.
@@ -47,14 +49,14 @@ def to_workbook(outcome: Outcome) -> bytes:
             rows = f"Rows {start + 1:,} to {start + len(table):,} of {count:,}."
             whole = len(table) == count
             index.append(
-                (name, _description(section) if whole else f"{rows} One sheet is too few.")
+                (name, _description(section) if whole else f"{rows} No sheet holds them all.")
             )
     _write_summary(book, summary, outcome, report, index)
     return book.finish()
 
 
 def _description(section: Section) -> str:
-    rows = f"{len(section.table):,} row{'s' * (len(section.table) != 1)}."
+    rows = counted(len(section.table), "row") + "."
     if section.key == "constraints":
         # The section's own note describes the order and the units that people see on a page.
         priced = " shadow_price is a local rate per unit of the limit: for a CV, per 100 points."
@@ -116,13 +118,16 @@ def _write_summary(
     sheet.fit_to_pages(1, 0)
     book.write(sheet, 0, 0, outcome.problem.title or "Sample allocation", bold=True, font_size=15)
     row = 2
-    look = {"text_wrap": True, "valign": "top", "align": "left"}
+    look: dict[str, Any] = {"text_wrap": True, "valign": "top", "align": "left"}
     for heading, lines in blocks.items():
         if not lines:
             continue
         book.write(sheet, row, 0, heading, bold=True, font_color="#1F5C99", font_size=12)
         for label, value in lines:
             row += 1
+            # Not every spreadsheet program makes room for wrapped text by itself.
+            needed = max(len(label) // _WIDTHS[0], len(str(value)) // _WIDTHS[1]) + 1
+            sheet.set_row(row, min(_LINE_HEIGHT * needed + 1, _MOST_HEIGHT))
             book.write(sheet, row, 0, label, font_color="#566473", **look)
             book.write(sheet, row, 1, value, **look)
         row += 2

@@ -1,6 +1,7 @@
 """Plots of where the sample goes."""
 
 from collections.abc import Iterable
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -22,7 +23,7 @@ from convalloc.studies.comparison import Comparison
 from convalloc.studies.sweeps import Sweep
 from convalloc.studies.what_ifs import WhatIf
 
-_DASHES = ("-", "--", ":", "-.")
+_DASHES: tuple[Literal["-", "--", ":", "-."], ...] = ("-", "--", ":", "-.")
 _MOST_CURVES = 5
 _MOST_JOINED = 60
 
@@ -127,8 +128,8 @@ def paths(
 ) -> Axes:
     """How strata's sample sizes move along a sweep, with a dash for each value of the other keys.
 
-    `strata` names those to follow: by default the largest, the median and the smallest, or all if
-    there are few. `along` is as for `frontier`.
+    `strata` names those to follow: by default a few, from the largest to the smallest.
+    `along` is as for `frontier`.
     """
     canvas.expect(sweep, "paths", Sweep)
     lines, population = SweepLines(sweep, along, len(_DASHES)), sweep.problem.strata
@@ -160,10 +161,8 @@ def paths(
 
 def _followed(strata: Strata, names: str | Iterable[str] | None, lines: int) -> Ints:
     if names is None:
-        few = lines == 1 and len(strata) <= len(COLOURS)
-        return np.argsort(-strata.size, kind="stable")[
-            evenly(len(strata), len(COLOURS) if few else 3)
-        ]
+        count = 3 if lines > 1 else len(strata) if len(strata) <= len(COLOURS) else 5
+        return np.argsort(-strata.size, kind="stable")[evenly(len(strata), count)]
     wanted = [names] if isinstance(names, str) else [str(name) for name in names]
     if not wanted:
         raise InputError("Name at least one stratum to follow, or leave strata out.")

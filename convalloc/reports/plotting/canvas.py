@@ -7,7 +7,9 @@ from typing import Any, Literal
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator, NullLocator
 
 from convalloc._arrays import Floats
@@ -57,7 +59,10 @@ def row_axes(ax: Axes | None, names: list[str], extra: float = 0.0) -> Axes:
     ax = axes(ax, 0.8 + extra + 0.22 * max(len(names), 3), "x")
     texts, style = literal(names)
     ax.set_yticks(range(len(names)), texts, **style)
-    ax.set_ylim(max(len(names), 1) - 0.4, -0.6)
+    # One or two rows stay as slim as three.
+    margin = 0.6 + max(3 - len(names), 0) / 2
+    ax.set_ylim(len(names) - 1 + margin, -margin)
+    ax.tick_params(axis="y", pad=6)
     return ax
 
 
@@ -87,27 +92,31 @@ def scale(ax: Axes, which: str, name: str, unit: str = "", log: Any = None) -> N
         floor = 10.0 ** np.floor(np.log10(max(least, most / 1e6)))
         options = {"value": "symlog", "linthresh": floor} if zero else {"value": "log"}
         getattr(ax, f"set_{which}scale")(**options)
-        ticks = _log_ticks(floor if zero else least, most)
+        ticks = _log_ticks(floor if zero else least, most, which == "x" and most >= 1e5)
         axis.set_major_locator(FixedLocator([0.0] * zero + ticks))
         axis.set_minor_locator(NullLocator())
         ax.autoscale_view()
         name += " (log scale)"
-    axis.set_major_formatter(FuncFormatter(lambda value, _: _tick(value, unit)))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: _tick(value, unit, axis)))
     (text,), style = literal([name], 52 if which == "x" else 44)
     axis.set_label_text(text, size=TEXT, color=MUTED, **style)
 
 
-def _tick(value: float, unit: str) -> str:
-    if abs(value) >= 1e7 and unit != "ratio":
-        return f"{value:.6g}".replace("e+0", "e").replace("e+", "e")
-    return quantity(value, unit, 6)
+def _tick(value: float, unit: str, axis: Axis) -> str:
+    if value and unit != "ratio" and np.abs(axis.get_view_interval()).max() >= 1e7:
+        return np.format_float_scientific(value, 6, trim="-", exp_digits=1).replace("e+", "e")
+    return quantity(value, unit, 8)
 
 
-def _log_ticks(least: float, most: float) -> list[float]:
+def _log_ticks(least: float, most: float, sparse: bool) -> list[float]:
     low, high = int(np.floor(np.log10(least))), int(np.ceil(np.log10(most)))
     span = np.log10(most / least)
-    steps = (1, 1.5, 2, 3, 5, 7) if span < 0.9 else (1, 2, 5) if span < 2.2 else (1,)
-    powers = range(low, high + 1, int(span // 6) + 1)
+    steps: tuple[float, ...] = (
+        (1, 1.5, 2, 3, 5, 7) if span < 0.9 else (1, 2, 5) if span < 2.2 else (1,)
+    )
+    if sparse:
+        steps = (1, 2, 5) if span < 1.2 else (1, 3) if span < 2.2 else (1,)
+    powers = range(low, high + 1, int(span // (4 if sparse else 6)) + 1)
     return [step * 10.0**power for power in powers for step in steps]
 
 
@@ -121,15 +130,15 @@ def if_wide(values: Floats, factor: float = 50) -> Floats | None:
 
 def legend(ax: Axes, entries: Sequence[tuple[Artist, str]], title: str = "") -> None:
     """A legend above the plot, where it hides nothing."""
-    (*texts, heading), style = literal([*(name for _, name in entries), ""], 24)
-    widest = max(map(len, texts)) + 5
+    texts, style = literal([name for _, name in entries], 24)
+    rows = -(-len(texts) // max(1, 56 // (max(map(len, texts)) + 4)))
     # Matplotlib drops a label that starts with an underscore, so the texts go in afterwards.
     box = ax.legend(
         [handle for handle, _ in entries],
         ["-"] * len(entries),
         loc="lower right",
         bbox_to_anchor=(1, 1),
-        ncols=max(1, min(len(entries), 56 // widest)),
+        ncols=-(-len(texts) // rows),
         frameon=False,
         fontsize=TEXT - 0.5,
         borderaxespad=0.2,
@@ -141,6 +150,9 @@ def legend(ax: Axes, entries: Sequence[tuple[Artist, str]], title: str = "") -> 
     )
     for slot, text in zip(box.get_texts(), texts, strict=True):
         slot.set(text=text, color=INK, **style)
+    for handle in box.legend_handles:
+        if isinstance(handle, Line2D):
+            handle.set(markersize=5, alpha=1)
     if title:
         (heading,), style = literal([title], 56)
         box.set_title(heading)
@@ -156,7 +168,8 @@ def series(place: int) -> dict[str, Any]:
 def dots(ax: Axes, x: Any, y: Any, among: int, **style: Any) -> Artist:
     """Dots whose size suits a plot of `among` dots in all."""
     many = among > MOST_VECTOR_DOTS
-    look = {"markersize": 2.5 if many else 5.0, "alpha": 0.5 if many else 0.9, "marker": "o"}
+    size, alpha = (2.5, 0.5) if among > 2000 else (3.8, 0.8) if many else (5.0, 0.9)
+    look: dict[str, Any] = {"markersize": size, "alpha": alpha, "marker": "o"}
     return ax.plot(x, y, linestyle="", markeredgewidth=0, rasterized=many, **look | style)[0]
 
 

@@ -16,6 +16,7 @@ from convalloc.reports.plotting import canvas
 from convalloc.reports.plotting.canvas import BLUE, COLOURS, INK, MOST_ROWS, MUTED, RED
 from convalloc.reports.plotting.sweep_lines import SweepLines
 from convalloc.reports.sentences import objective_unit
+from convalloc.reports.study_contents import swept_objective
 from convalloc.studies.comparison import Comparison
 from convalloc.studies.sweeps import Sweep
 
@@ -30,7 +31,7 @@ def frontier(sweep: Sweep, ax: Axes | None = None, *, along: str | None = None) 
     default it is the one with the most values.
     """
     canvas.expect(sweep, "frontier", Sweep)
-    lines, goal = SweepLines(sweep, along, len(COLOURS)), sweep.problem.minimize.describe()
+    lines, goal = SweepLines(sweep, along, len(COLOURS)), swept_objective(sweep)
     objectives = lines.table["objective"].to_numpy()
     name = goal[:1].upper() + goal[1:]
     return _curves(ax, lines, objectives.take, name, objective_unit(sweep.problem))
