@@ -23,6 +23,7 @@ _DELIMITERS = "\t;|,"
 _USUAL_DECIMAL = {",": ".", ";": ","}
 _SEP_LINE = re.compile(rb'"?sep=([^\r\n"])"?[,;\t ]*(?=[\r\n])', re.IGNORECASE)
 _NOT_A_TABLE = re.compile(rb'\s*(<(\?xml|!doctype|html|table)|\{\s*"|\[\s*\{|\{\\rtf)', re.I)
+_FORMULA_GUARD = r"''*\s*[=+\-@]"
 _NAME_THE_ENCODING = 'Save it as CSV in UTF-8, or name its encoding, as in encoding = "cp1250".'
 
 
@@ -46,7 +47,15 @@ def read_delimited(raw: bytes, reading: Reading) -> pd.DataFrame:
     header, rows = locate(grid, reading)
     _refuse_ragged(grid, widths, header, rows, delimiter)
     _refuse_swallowed_rows(raw, grid, int(widths[header]), rows, delimiter)
-    return cut_out(grid, header, rows)
+    table = cut_out(grid, header, rows)
+    if re.search(_FORMULA_GUARD.encode(), raw):
+        table = table.apply(lambda cells: cells.map(unguarded)).rename(columns=unguarded)
+    return table
+
+
+def unguarded(text: str) -> str:
+    """Without the apostrophe that keeps a spreadsheet from running `=x` as a formula."""
+    return text[1:] if text[:1] == "'" and re.match(_FORMULA_GUARD, text) else text
 
 
 def _as_utf8(raw: bytes, reading: Reading) -> bytes:

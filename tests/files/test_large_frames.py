@@ -103,6 +103,7 @@ TEXTS = {
     "padding": csv_with(" east ,\ta , 12.5 , 3\n\xa0west,z,1,1\n"),
     "empty rows": csv_with("\n,,,\n  \n , , ,\n", "\n\n"),
     "line breaks": csv_with('"two\r\nlines",a,1,2\n"a ""b"", c",z,3,4\n'),
+    "formula guards": csv_with("'=1+1,'-a,1,2\n''@b,'t,3,'-4\n"),
     "accents": csv_with("Zu\u0308rich,a,1,2\nZ\xfcrich,a,5,6\n"),
     "odd numbers": csv_with("east,a,80%,1e2\neast,a,\u22125,$60\neast,a,1 234.5,+.5\n"),
     "empty last column": csv_with().replace(b"\n", b",\n"),

@@ -13,7 +13,7 @@ from typing import Any
 import pandas as pd
 
 from convalloc.errors import DataError
-from convalloc.files.delimited import read_delimited
+from convalloc.files.delimited import read_delimited, unguarded
 from convalloc.files.large_frames.sources import END_BYTES, NeedsMemory, Source, literal
 from convalloc.files.reading import Reading
 from convalloc.files.splitting import lines_of
@@ -104,7 +104,7 @@ class TextSource(Source):
 
 
 def _tidied_text(text: str) -> str:
-    text = text.strip().replace("\r\n", "\n").replace("\r", "\n")
+    text = unguarded(text.strip()).replace("\r\n", "\n").replace("\r", "\n")
     has_loose_accent = not text.isascii() and any(map(unicodedata.combining, text))
     return unicodedata.normalize("NFC", text) if has_loose_accent else text
 
