@@ -10,7 +10,8 @@ from convalloc.errors import (
     SolveError,
 )
 from convalloc.evaluation import Evaluation
-from convalloc.files.bethel import bethel_problem, bethel_tables
+from convalloc.files.bethel import bethel_problem
+from convalloc.files.bethel_output import bethel_tables
 from convalloc.files.large_frames.summary import summarize_frame
 from convalloc.files.problem_file import read_problem
 from convalloc.files.tables import read_table

@@ -1,5 +1,7 @@
 """Commands that answer one problem: solve, evaluate, repair, bethel and draw."""
 
+import os
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -8,6 +10,7 @@ from typer import Argument, Option
 
 from convalloc.cli import options as shared
 from convalloc.cli.output import INFEASIBLE, Output, say
+from convalloc.cli.reading import Encoding, advising_options, given
 from convalloc.errors import InputError
 
 if TYPE_CHECKING:
@@ -116,14 +119,17 @@ def bethel(
     errors: Annotated[Path, Argument(help="DOM, CV1.. and, optionally, domainvalue.")],
     min_n: Annotated[int, Option(help="The least sample in each stratum.")] = 2,
     write_allocation: Annotated[
-        Path | None, Option(help="Write their allocation table (CSV).")
+        Path | None, Option(help="Write their allocation table, as .csv or .xlsx.")
     ] = None,
     write_sensitivity: Annotated[
-        Path | None, Option(help="Write their sensitivity table (CSV).")
+        Path | None, Option(help="Write their sensitivity table, as .csv or .xlsx.")
     ] = None,
     write_problem: Annotated[Path | None, Option(help="Write the equivalent problem file.")] = None,
     force: shared.Force = False,
+    sheet: Annotated[str | None, Option(help="The strata's sheet or R data frame.")] = None,
+    errors_sheet: Annotated[str | None, Option(help="The errors' sheet or R data frame.")] = None,
     decimal: shared.Decimal = None,
+    encoding: Encoding = None,
     data: shared.Data = None,
     as_json: shared.Json = False,
     out: shared.Out = None,
@@ -136,30 +142,44 @@ def bethel(
     max_conflicts: shared.MaxConflicts = 3,
 ) -> None:
     """Solve the strata and errors tables of R2BEAT or SamplingStrata as they are."""
-    from convalloc.files.bethel import BethelInput, bethel_tables
+    from convalloc.files.bethel import BethelInput
+    from convalloc.files.bethel_output import bethel_tables, problem_text
+    from convalloc.files.tables import read_table
     from convalloc.files.writing import check_target, write_whole
-    from convalloc.reports.csv_text import to_csv
+    from convalloc.reports.saving import check_table_output, save_table
 
-    reading = {"decimal": decimal} if decimal else {}
-    source = BethelInput(data or strata, errors, **reading)
-    stated = source.problem(min_n)
+    reading = given(decimal=decimal, encoding=encoding, sheet=sheet)
+    with advising_options(sheet="--errors-sheet"):
+        wanted = read_table(errors, sheet=errors_sheet, decimal=decimal, encoding=encoding)
+    with advising_options():
+        source = BethelInput(data or strata, wanted, **reading)
+        stated = source.problem(min_n)
     output = Output(stated, out, as_json, everything, (strata,))
-    for path in filter(None, (write_allocation, write_sensitivity)):
-        check_target(path, output.inputs, suffix=".csv")
+    tables = (write_allocation, write_sensitivity)
+    _refuse_shared_names([*filter(None, tables), *(out or ())])
+    for target in filter(None, tables):
+        check_table_output(target, output.inputs)
     if write_problem is not None:
-        text = source.problem_file(min_n, write_problem, reading)
-        write_whole(write_problem, text.encode(), output.inputs, replace=force)
-        say(f"Wrote {write_problem}")
+        check_target(write_problem, output.inputs, replace=force, suffix=".toml")
+        text = problem_text(source, write_problem, given(min_n=min_n, quota=quota))
     search = {"exact": exact, "time_limit": time_limit, "max_conflicts": max_conflicts}
     result = _solved(stated, quota, route=route, solver=solver, **search)
-    if result.status == "optimal" and (write_allocation or write_sensitivity):
-        for path, table in zip(
-            (write_allocation, write_sensitivity), bethel_tables(result), strict=True
-        ):
+    if write_problem is not None:
+        write_whole(write_problem, text.encode(), output.inputs, replace=force)
+        say(f"Wrote {write_problem}")
+    if result.status == "optimal" and any(tables):
+        for path, table in zip(tables, bethel_tables(result), strict=True):
             if path is not None:
-                write_whole(path, to_csv(table), output.inputs)
+                save_table(table, path, output.inputs)
                 say(f"Wrote {path}")
     _finish(result, output)
+
+
+def _refuse_shared_names(paths: list[Path]) -> None:
+    resolved = [path.resolve() for path in paths]
+    for path in paths:
+        if resolved.count(path.resolve()) > 1:
+            raise InputError(f"{path} is named for two outputs. Give each its own file.")
 
 
 @commands.command()
@@ -170,6 +190,7 @@ def draw(
     allocation: Annotated[Path | None, Option(help="Draw these sizes, not the optimum.")] = None,
     column: shared.Column = None,
     frame: Annotated[Path | None, Option(help="The units, if the problem has only strata.")] = None,
+    sheet: Annotated[str | None, Option(help="The sheet of --frame, by name.")] = None,
     data: shared.Data = None,
     exact: shared.Exact = False,
     time_limit: shared.TimeLimit = None,
@@ -177,7 +198,6 @@ def draw(
 ) -> None:
     """Draw the stratified sample from the frame, with its probabilities and weights."""
     import secrets
-    import sys
 
     from convalloc.files.problem_file import ProblemFile
     from convalloc.files.saved_results import read_allocation_file
@@ -187,29 +207,40 @@ def draw(
     from convalloc.reports.saving import check_table_output, save_table
     from convalloc.studies import drawing
 
+    seed = secrets.randbelow(10**9) if seed is None else seed
+    drawing.check_seed(seed)
+    if (allocation or column) and (exact or given(time_limit=time_limit, quota=quota)):
+        raise InputError(
+            "Given sizes are drawn as they are. Drop --exact, --time-limit and --quota."
+        )
+    if sheet and not frame:
+        raise InputError("--sheet goes with --frame. Name other sheets in the problem file.")
     stated = ProblemFile(problem, data).problem(units=True)
     inputs = stated._inputs + tuple(str(path) for path in (allocation, frame) if path)
     if out is not None:
         check_table_output(out, inputs)
+    units = None if frame is None else read_table(frame, sheet=sheet)
     sizes: Any = column
+    notices = stated._origin.notices + stated._compiled.notices
     if allocation is not None:
-        table = read_allocation_file(allocation)
-        sizes = dict(
-            zip(
-                stated.strata.labels,
-                read_allocation(table, stated.strata, column, True),
-                strict=True,
-            )
-        )
+        n = read_allocation(read_allocation_file(allocation), stated.strata, column, whole=True)
+        sizes = dict(zip(stated.strata.labels, n, strict=True))
     elif column is None:
         sizes = _solved(stated, quota, exact=exact, time_limit=time_limit)
-    seed = secrets.randbelow(10**9) if seed is None else seed
-    units = None if frame is None else read_table(frame)
-    sample = drawing.draw(stated, seed=seed, allocation=sizes, frame=units)
-    for notice in stated._compiled.notices:
+        notices = sizes.notices
+    sample, cautions = drawing.draw_with_notices(stated, seed, sizes, units)
+    for notice in (*notices, *cautions):
         say(f"Note: {notice}")
     if out is None:
-        sys.stdout.buffer.write(to_csv(sample))
+        _print_bytes(to_csv(sample))
     else:
         save_table(sample, out, inputs)
     say(f"Drew {len(sample):,} units with --seed {seed}" + (f" into {out}" if out else ""))
+
+
+def _print_bytes(content: bytes) -> None:
+    try:
+        sys.stdout.buffer.write(content)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,5 +1,6 @@
 """Commands that write a first problem file: init and example."""
 
+import shlex
 from pathlib import Path
 from typing import Annotated
 
@@ -8,6 +9,7 @@ from typer import Argument, Option
 
 from convalloc.cli import options as shared
 from convalloc.cli.output import say
+from convalloc.cli.reading import Encoding, advising_options, given
 
 commands = typer.Typer()
 
@@ -17,21 +19,29 @@ def init(
     data: Annotated[Path, Argument(help="A table of strata, or a frame with one row per unit.")],
     out: Annotated[Path, Option(help="The problem file to write.")] = Path("problem.toml"),
     strata: Annotated[
-        list[str] | None, Option(help="A column that makes strata; else guessed.")
+        list[str] | None, Option(help="A column that makes strata; else guessed. May be repeated.")
     ] = None,
     sheet: shared.Sheet = None,
     decimal: shared.Decimal = None,
+    encoding: Encoding = None,
+    delimiter: Annotated[str | None, Option(help='One character, or "tab".')] = None,
+    header_row: Annotated[int | None, Option(help="The header's row, counted from 1.")] = None,
     force: shared.Force = False,
 ) -> None:
     """Write a commented problem file that solves, from a table's columns."""
-    from convalloc.files.starter import starter_text
+    from convalloc.files.starter import starter
     from convalloc.files.writing import check_target, write_whole
 
     check_target(out, [data], replace=force, suffix=".toml")
-    reading = {key: value for key, value in (("sheet", sheet), ("decimal", decimal)) if value}
-    text, summary = starter_text(data, out, strata or [], reading)
-    write_whole(out, text.encode(), [data], replace=force)
-    say(f"Wrote {out}. {summary} Check its guesses, then run: convalloc solve {out}")
+    reading = given(sheet=sheet, decimal=decimal, encoding=encoding)
+    reading |= given(delimiter=delimiter, header_row=header_row)
+    with advising_options():
+        first = starter(data, out, strata or [], reading)
+    write_whole(out, first.text.encode(), [data], replace=force)
+    for notice in first.notices:
+        say(f"Note: {notice}")
+    say(f"Wrote {out}. {first.summary}")
+    say(f"Check its guesses, then run: convalloc solve {shlex.quote(out.as_posix())}")
 
 
 @commands.command()

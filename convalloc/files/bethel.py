@@ -1,28 +1,24 @@
-"""The strata and errors tables of R2BEAT and SamplingStrata."""
+"""The problem that the strata and errors tables of R2BEAT and SamplingStrata state."""
 
 import os
 import re
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from convalloc.errors import DataError, InputError
+from convalloc._arrays import Flags, Floats, Labels
+from convalloc.errors import DataError, listing, unknown
+from convalloc.files.problem_file import sha256_of
 from convalloc.files.tables import read_table
-from convalloc.measures.limits import Limit
 from convalloc.measures.precision import CV
 from convalloc.measures.sizes import Cost, SampleSize
-from convalloc.model.tables import frame
 from convalloc.population import ranges
 from convalloc.population.closing_total import drop_closing_total
 from convalloc.population.strata import Strata
-from convalloc.population.table import ORIGIN, Table, to_pandas
-from convalloc.population.variables import Variable
+from convalloc.population.table import ORIGIN, Table, label_of
 from convalloc.problem import Origin, Problem
-from convalloc.result import Result
-from convalloc.studies.rules import Rule
 
 _CV = ranges.Range('a CV from 0 to 1 (write 0.15 or "15%", not 15)', ranges.SHARE.test)
 
@@ -31,203 +27,169 @@ def bethel_problem(strata: Any, errors: Any, *, min_n: float = 2) -> Problem:
     """The least-cost problem that these two tables (or files) state.
 
     `strata` has STRATUM or STRATO, N, M1.., S1.., DOM1.., and optionally COST and CENS. `errors`
-    has DOM, CV1.., and optionally domainvalue. Variables are named Y1, Y2 and so on.
+    has DOM, CV1.., and optionally domainvalue. Variables are named V1, V2 and so on.
     """
     return BethelInput(strata, errors).problem(min_n)
 
 
-@dataclass(frozen=True)
-class Requirement:
-    """The CVs for one DOM column: for all of its categories, or for one."""
-
-    column: str
-    category: str | None
-    cvs: dict[str, float]
-
-
 class BethelInput:
+    """The two tables in the keys of a problem file: `keys`, `variables` and `limits`."""
+
     def __init__(self, strata: Any, errors: Any, **reading: Any) -> None:
-        self.paths = [
-            Path(x) if isinstance(x, str | os.PathLike) else None for x in (strata, errors)
-        ]
-        data = to_pandas(strata) if self.paths[0] is None else read_table(strata, **reading)
-        limits = Table(errors if self.paths[1] is None else read_table(errors, **reading))
-        table = Table(data)
-        self.id = table.find("STRATUM") or table.find("STRATO") or table.resolve("STRATUM")
-        self.size, self.cost, self.take_all = (
-            table.resolve("N"),
-            table.find("COST"),
-            table.find("CENS"),
+        self.path = Path(strata) if isinstance(strata, str | os.PathLike) else None
+        self.reading = reading
+        table = Table(strata if self.path is None else read_table(strata, **reading))
+        self._errors = Table(
+            read_table(errors) if isinstance(errors, str | os.PathLike) else errors
         )
-        targets = _numbered(limits, "CV")
-        if not targets:
-            limits.resolve("CV1")
+        self._notices = list(self._errors.notices)
+        if not (targets := _numbered(self._errors, "CV")):
+            raise DataError(
+                f"{self._errors.source}: expected the columns DOM, CV1, CV2 and so on, but found"
+                f" {listing(self._errors.columns)}. Give the strata first and the errors second."
+            )
         self.variables = {
-            f"Y{j}": (table.resolve(f"M{j}"), table.resolve(f"S{j}")) for j in targets
+            f"V{j}": {"mean": table.resolve(f"M{j}"), "sd": table.resolve(f"S{j}")} for j in targets
         }
-        self.notices = list(limits.notices)
         if unused := [column for j, column in _numbered(table, "M").items() if j not in targets]:
-            self.notices.append(
-                f"{limits.source} has no CV for {', '.join(unused)}, so none is set."
-            )
-        self.requirements = _requirements(table, limits, targets)
-        self.as_given = True
-        self._data = self._mended(data, table)
-
-    def _mended(self, data: pd.DataFrame, table: Table) -> pd.DataFrame:
-        """Those packages accept estimated sizes, and labels that repeat between domains."""
-        drop_closing_total(table, [self.id], self.size)
-        table.stratum_of, table.stratum_labels = codes, labels = table.codes([self.id])
-        self.ids = [self.id]
-        if len(labels) < len(codes) and (domain := table.find("DOM1")):
-            self.ids = (
-                [domain, self.id]
-                if len(table.codes([domain, self.id])[1]) == len(codes)
-                else self.ids
-            )
-        sizes = table.numbers(self.size, ranges.POSITIVE)
-        if (sizes == np.round(sizes)).all():
-            return data
-        self.as_given = False
-        self.notices.append(f"{table.source}: sizes in {self.size} were rounded to whole units.")
-        mended = table.data.assign(**{self.size: np.maximum(np.round(sizes), 1)})
-        mended.attrs[ORIGIN] = {
-            "source": table.source,
-            "decimal": table.decimal,
-            "notices": table.notices,
-        }
-        return mended
-
-    def limits(self) -> dict[str, dict[str, Any]]:
-        """Each limit by name, in the keys of a problem file."""
-        grouped: dict[str, list[Requirement]] = {}
-        for wanted in self.requirements:
-            name = wanted.column
-            while any(
-                None in (o.category, wanted.category) or o.category == wanted.category
-                for o in grouped.get(name, ())
-            ):
-                name += " again"
-            grouped.setdefault(name, []).append(wanted)
-        limits: dict[str, dict[str, Any]] = {}
-        for name, own in grouped.items():
-            limits[name] = {"by": own[0].column, "max": own[0].cvs}
-            if own[0].category is not None:
-                limits[name]["where"] = {own[0].column: [wanted.category for wanted in own]}
-                limits[name]["max"] = {wanted.category: wanted.cvs for wanted in own}
-        return limits
+            self._note(f"there is no CV for {listing(unused)}, so none is set.")
+        self.keys = _strata_keys(table)
+        self.is_rounded = _round_sizes(table, self.keys["size"])
+        origin = {"source": table.source, "decimal": table.decimal, "paths": table.paths}
+        data = table.data.copy()
+        data.attrs[ORIGIN] = origin | {"notices": table.notices}
+        self._strata = Strata(data, variables=self.variables, **self.keys)
+        self.measure = "sample_size" if (self._strata.cost == 1).all() else "cost"
+        cvs = np.column_stack([self._errors.numbers(column, _CV) for column in targets.values()])
+        columns = self._domain_columns(table)
+        self.limits: dict[str, dict[str, Any]] = {}
+        for column in dict.fromkeys(columns):
+            self._add_limits(column, self._by_category(column, columns == column, cvs))
 
     def problem(self, min_n: float) -> Problem:
-        from convalloc.files.problem_file import sha256_of
-
-        strata = Strata(
-            self._data,
-            id=self.ids,
-            size=self.size,
-            variables={name: Variable(mean=m, sd=s) for name, (m, s) in self.variables.items()},
-            cost=self.cost or 1.0,
-            take_all=self.take_all or False,
-        )
         limits = {
-            name: CV(by=keys["by"], where=keys.get("where")) <= keys["max"]
-            for name, keys in self.limits().items()
+            name: CV(keys.get("variable"), by=keys["by"], where=keys.get("where")) <= keys["max"]
+            for name, keys in self.limits.items()
         }
-        goal = SampleSize() if (strata.cost == 1).all() else Cost()
-        problem = Problem(strata, minimize=goal, subject_to=limits, min_n=min_n)
-        source = self.paths[0]
-        data = (None, None) if source is None else (source.name, sha256_of(source))
-        paths = tuple(str(path.resolve()) for path in self.paths if path is not None)
-        problem._origin = Origin(None, *data, tuple(self.notices), paths)
+        goal = Cost() if self.measure == "cost" else SampleSize()
+        problem = Problem(self._strata, minimize=goal, subject_to=limits, min_n=min_n)
+        name, digest = (self.path.name, sha256_of(self.path)) if self.path else (None, None)
+        problem._origin = Origin(None, name, digest, tuple(self._notices), self._errors.paths)
         return problem
 
-    def problem_file(self, min_n: float, target: Path, reading: dict[str, Any]) -> str:
-        import tomlkit
+    def _note(self, text: str) -> None:
+        self._notices.append(f"{self._errors.source}: {text}")
 
-        from convalloc.files.rewriting import toml_value
-        from convalloc.files.writing import relative_to
+    def _domain_columns(self, strata: Table) -> Labels:
+        """The column of the strata that each row of the errors is about."""
+        errors = self._errors
+        codes, labels = errors.codes(["DOM"])
+        names = labels[codes]
+        named = [strata.find(name) or strata.find(f"DOM{name}") for name in names]
+        # R2BEAT never reads the names: its second row is for DOM2, whatever it is called.
+        in_order = [strata.find(f"DOM{row + 1}") for row in range(len(names))]
+        has_values = errors.find("domainvalue") is not None
+        if not has_values and not any(named) and all(in_order):
+            self._note(f"{listing(names)} name no columns, so they stand for {listing(in_order)}.")
+            return np.array(in_order, dtype=object)
+        if None in named:
+            row = named.index(None)
+            choices = unknown("domain column", names[row], _numbered(strata, "DOM").values())
+            raise DataError(f"{errors.source}, column 'DOM', {errors.place(row)}: {choices}")
+        if not has_values and named != in_order:
+            self._note(
+                "each row applies to the column that it names. R2BEAT would take the rows for"
+                " DOM1, DOM2 and so on, in order."
+            )
+        return np.array(named, dtype=object)
 
-        if not self.as_given or self.paths[0] is None:
-            raise InputError(
-                "A problem file needs whole stratum sizes. Round N in the strata file."
-            )
-        strata = {"file": relative_to(self.paths[0], target), **reading}
-        strata |= {"id": self.ids if len(self.ids) > 1 else self.id, "size": self.size}
-        strata |= {k: v for k, v in (("cost", self.cost), ("take_all", self.take_all)) if v}
-        constraints = []
-        for name, keys in self.limits().items():
-            where = {"where": tomlkit.inline_table()} if "where" in keys else {}
-            for table in where.values():
-                table.update(keys["where"])
-            constraints.append(
-                {
-                    "name": name,
-                    "measure": "cv",
-                    "by": keys["by"],
-                    **where,
-                    "max": toml_value(keys["max"]),
-                }
-            )
-        return tomlkit.dumps(
-            {
-                "min_n": min_n,
-                "strata": strata,
-                "variables": {n: {"mean": m, "sd": s} for n, (m, s) in self.variables.items()},
-                "minimize": {"measure": "cost"},
-                "constraint": constraints,
-            }
-        )
+    def _by_category(self, column: str, rows: Flags, cvs: Floats) -> Floats:
+        """Categories by variables: the CVs that these rows set, and infinity where none does."""
+        errors, categories = self._errors, self._strata.domains(column).labels
+        places = {label: at for at, label in enumerate(categories)}
+        own = errors.find("domainvalue")
+        cells = errors.data[own].to_numpy(dtype=object) if own else [""] * len(errors)
+        wanted, seen = np.full((len(categories), cvs.shape[1]), np.inf), set()
+        for row in np.flatnonzero(rows):
+            value = "" if pd.isna(cells[row]) else label_of(cells[row])
+            value = "" if value == "NA" and value not in places else value
+            place = f"{errors.source}, {errors.place(int(row))}"
+            if value and value not in places:
+                raise DataError(f"{place}: in {column}, {unknown('domainvalue', value, places)}")
+            if value in seen:
+                raise DataError(
+                    f"{place}: {f'{column} {value}'.strip()} has an earlier row too. Keep one, or"
+                    " give each row its own category in a column named domainvalue."
+                )
+            seen.add(value)
+            at = places[value] if value else slice(None)
+            wanted[at] = np.minimum(wanted[at], cvs[row])
+        if len(free := categories[np.isinf(wanted[:, 0])]):
+            self._note(f"there is no row for {column} {listing(free)}, so no CV is set there.")
+        return wanted
+
+    def _add_limits(self, column: str, wanted: Floats) -> None:
+        """One limit for each set of variables that are limited in the same categories."""
+        domains, names = self._strata.domains(column), list(self.variables)
+        alike: dict[bytes, list[int]] = {}
+        for j, name in enumerate(names):
+            is_constant = domains.stratum_variances(name).sum(axis=1) == 0
+            absent = np.isfinite(wanted[:, j]) & is_constant & (domains.mean(name) == 0)
+            if absent.any():
+                wanted[absent, j] = np.inf
+                self._notices.append(
+                    f"{name} is 0 throughout {column} {listing(domains.labels[absent])}, so it has"
+                    " no CV to limit there."
+                )
+            if (limited := np.isfinite(wanted[:, j])).any():
+                alike.setdefault(limited.tobytes(), []).append(j)
+        for own in alike.values():
+            limited, variables = np.isfinite(wanted[:, own[0]]), [names[j] for j in own]
+            labels, values = domains.labels[limited].tolist(), wanted[limited][:, own]
+            keys: dict[str, Any] = {"variable": variables} if len(own) < len(names) else {}
+            keys |= {"by": column} | ({} if limited.all() else {"where": {column: labels}})
+            # With categories called V1 and V2, a table by variable would be misread.
+            if (values == values[0]).all() and set(variables).isdisjoint(labels):
+                keys["max"] = dict(zip(variables, values[0].tolist(), strict=True))
+            else:
+                rows = (dict(zip(variables, row, strict=True)) for row in values.tolist())
+                keys["max"] = dict(zip(labels, rows, strict=True))
+            self.limits[column if len(alike) == 1 else f"{column} {' '.join(variables)}"] = keys
 
 
 def _numbered(table: Table, prefix: str) -> dict[int, str]:
-    found = (re.fullmatch(rf"{prefix}(\d+)", c.strip(), re.IGNORECASE) for c in table.columns)
+    found = (re.fullmatch(rf"{prefix}([1-9]\d*)", c.strip(), re.IGNORECASE) for c in table.columns)
     numbers = sorted(int(match[1]) for match in found if match)
     return {number: table.resolve(f"{prefix}{number}") for number in numbers}
 
 
-def _requirements(strata: Table, errors: Table, targets: dict[int, str]) -> list[Requirement]:
-    cvs = {f"Y{j}": errors.numbers(column, _CV) for j, column in targets.items()}
-    codes, names = errors.codes(["DOM"])
-    categories: Any = [None] * len(errors)
-    if errors.find("domainvalue"):
-        own, labels = errors.codes(["domainvalue"])
-        categories = labels[own]
-    found = []
-    for row, name in enumerate(names[codes]):
-        column = strata.find(name) or strata.find(f"DOM{name}")
-        if column is None:
-            raise DataError(
-                f"{errors.source}, column 'DOM', {errors.place(row)}: {strata.source} has no column"
-                f" {name!r}. Its domain columns are {list(_numbered(strata, 'DOM').values())}."
-            )
-        found.append(
-            Requirement(column, categories[row], {v: float(cv[row]) for v, cv in cvs.items()})
-        )
-    return found
+def _strata_keys(table: Table) -> dict[str, Any]:
+    label = table.find("STRATUM") or table.find("STRATO") or table.resolve("STRATUM")
+    keys: dict[str, Any] = {"id": label, "size": table.resolve("N")}
+    drop_closing_total(table, [label], keys["size"])
+    # SamplingStrata labels the strata of each domain afresh.
+    domains = list(_numbered(table, "DOM").values())
+    for ids in ([*domains[:count], label] for count in range(len(domains) + 1)):
+        codes, labels = table.codes(ids)
+        if len(labels) == len(table):
+            table.stratum_of, table.stratum_labels = codes, labels
+            keys["id"] = ids if len(ids) > 1 else label
+            break
+    for key, name in (("cost", "COST"), ("take_all", "CENS")):
+        if column := table.find(name):
+            keys[key] = column
+    return keys
 
 
-def bethel_tables(result: Result) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """A result's allocation and sensitivity tables, with the columns that R2BEAT gives them.
-
-    `Sensitivity 10%` is the fall in the objective if that CV were 10% larger, at the local rate.
-    """
-    problem, whole = result.problem, result.integer.n
-    rules = {"PROP": Rule("proportional"), "EQUAL": Rule("equal")}
-    others = {name: rule.allocate(problem, whole.sum()).to_numpy() for name, rule in rules.items()}
-    allocation = frame({"STRATUM": problem.strata.labels, "ALLOC": whole.to_numpy(), **others})
-    names = [
-        n
-        for n, c in problem.subject_to.items()
-        if isinstance(c, Limit) and isinstance(c.measure, CV)
-    ]
-    rows, achieved = (
-        t[t["name"].isin(names)] for t in (result.constraints, result.integer.constraints)
+def _round_sizes(table: Table, column: str) -> bool:
+    """Those packages accept sizes that are sums of a sample's weights."""
+    sizes = table.numbers(column, ranges.POSITIVE)
+    whole = np.maximum(np.round(sizes), 1)
+    if (sizes == whole).all():
+        return False
+    table.notices.append(
+        f"{table.source}: {(sizes != whole).sum():,} of the sizes in {column} were rounded to whole"
+        f" units, by at most {np.max(np.abs(whole / sizes - 1)):.2%}."
     )
-    sensitivity = {
-        "Type": rows["name"],
-        "Dom": rows["group"],
-        "Var": rows["variable"],
-        "Planned CV": rows["limit"],
-        "Actual CV": achieved["value"],
-        "Sensitivity 10%": 10 * rows["saving"],
-    }
-    return allocation, frame({name: column.to_numpy() for name, column in sensitivity.items()})
+    table.data = table.data.assign(**{column: whole})
+    return True

@@ -18,7 +18,7 @@ def _folder() -> Path:
 def examples() -> dict[str, str]:
     """Each example's name and title."""
     files = sorted(_folder().glob("*.toml"), key=lambda path: path.stem)
-    return {path.stem: tomllib.loads(path.read_text("utf-8"))["title"] for path in files}
+    return {path.stem: tomllib.loads(path.read_text("utf-8")).get("title", "") for path in files}
 
 
 def copy_example(name: str, folder: Path, force: bool) -> list[Path]:

@@ -8,6 +8,10 @@ from pathlib import Path
 from convalloc.errors import ConvallocError, DataError, listing, unknown
 
 
+class SeveralTables(DataError):
+    names: Sequence[str]
+
+
 @dataclass
 class Reading:
     path: Path
@@ -38,10 +42,12 @@ class Reading:
                 return candidates[0]
             if not candidates:
                 raise DataError(f"{self.name} has no {kind} with data. Export the table again.")
-            raise DataError(
+            several = SeveralTables(
                 f"{self.name} has {len(candidates)} {kind}s with data: {listing(candidates, 16)}."
                 f' Choose one, as in sheet = "{candidates[0]}".'
             )
+            several.names = candidates
+            raise several
         if isinstance(self.sheet, int) and 1 <= self.sheet <= len(names):
             return names[self.sheet - 1]
         wanted = str(self.sheet)

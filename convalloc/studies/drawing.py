@@ -4,11 +4,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from convalloc._arrays import Ints
-from convalloc.errors import DataError, InputError, unknown
+from convalloc._arrays import Floats, Ints
+from convalloc._words import counted
+from convalloc.errors import DataError, InputError, listing, unknown
 from convalloc.population.allocations import read_allocation
 from convalloc.population.closing_total import drop_closing_total
+from convalloc.population.ranges import FINITE
 from convalloc.population.strata import Strata
 from convalloc.population.table import Table
 from convalloc.problem import Problem
@@ -25,21 +28,58 @@ def draw(
     the units when the strata came from a table. With the same seed and frame, a larger sample
     contains a smaller one.
     """
+    return draw_with_notices(design, seed, allocation, frame)[0]
+
+
+def draw_with_notices(
+    design: Result | Problem | Strata, seed: int, allocation: Any, frame: Any
+) -> tuple[pd.DataFrame, list[str]]:
     check_seed(seed)
+    if not isinstance(design, Result | Problem | Strata):
+        raise InputError(f"Expected a Result, a Problem or Strata, got {type(design).__name__}.")
     if isinstance(design, Result):
         design, allocation = design.problem, design if allocation is None else allocation
+    strata = design.strata if isinstance(design, Problem) else design
+    table, stratum_of = _units(strata, frame)
     if allocation is None:
         if not isinstance(design, Problem):
             raise InputError("Give an allocation to draw, or a problem or result that has one.")
         allocation = design.solve()
-    strata = design.strata if isinstance(design, Problem) else design
-    table, stratum_of = _units(strata, frame)
     n = read_allocation(allocation, strata, whole=True)
 
-    order = np.lexsort((np.random.default_rng(seed).random(len(table)), stratum_of))
-    rank = np.arange(len(table)) - (np.cumsum(strata.size) - strata.size)[stratum_of[order]]
-    chosen = np.sort(order[rank < n[stratum_of[order]]])
-    own = stratum_of[chosen]
+    variables = strata.variables if frame is None else ()
+    chosen = _choose(table, stratum_of, n, seed)
+    sample = _sample(table, chosen, stratum_of[chosen], strata, n, variables)
+    notices = [] if frame is None else list(table.notices)
+    if len(empty := strata.labels[n == 0]):
+        notices.append(
+            f"No unit was drawn from {counted(len(empty), 'stratum', 'strata')}"
+            f" ({listing(empty, 3)}), so the weights add up to less than the population."
+        )
+    if isinstance(design, Problem) and design.existing is not None:
+        notices.append(
+            "This is the whole sample. It contains the existing one only if that was drawn from"
+            " the same frame with the same seed."
+        )
+    return sample, notices
+
+
+def _choose(table: Table, stratum_of: Ints, n: Floats, seed: int) -> Ints:
+    """The rows with each stratum's n smallest random numbers."""
+    # A unit's number goes with its row in the file, whichever other rows were left out. NumPy
+    # promises the same raw stream in every version, which it does not for Generator's methods.
+    rows = table.data.index.to_numpy()
+    numbers = np.random.PCG64(seed).random_raw(int(rows.max()) + 1)[rows]
+    order = np.lexsort((numbers, stratum_of))
+    ordered = stratum_of[order]
+    rank = np.arange(len(order)) - np.searchsorted(ordered, ordered)
+    return np.sort(order[rank < n[ordered]])
+
+
+def _sample(
+    table: Table, chosen: Ints, own: Ints, strata: Strata, n: Floats, variables: tuple[str, ...]
+) -> pd.DataFrame:
+    """The chosen rows, whose strata are `own`, with the variables as numbers and the design."""
     added = {
         "stratum": strata.labels[own],
         "stratum_size": strata.size[own].astype(np.int64),
@@ -47,14 +87,24 @@ def draw(
         "inclusion_probability": n[own] / strata.size[own],
         "design_weight": strata.size[own] / n[own],
     }
-    if [table.resolve(name) for name in strata._id_columns] == ["stratum"]:
-        del added["stratum"]
+    ids = [table.resolve(name) for name in strata._id_columns]
     sample = table.data.iloc[chosen].reset_index(drop=True)
+    for name in variables:
+        if (column := table.resolve(name)) not in ids and sample[column].dtype.kind not in "biuf":
+            sample[column] = _tidy(table.numbers(column, FINITE, may_be_empty=True)[chosen])
     for name, values in added.items():
-        while name in sample.columns:
-            name += "_"
+        # The design's columns keep their names, so that no analysis picks up an older weight.
+        aside = name
+        while aside in sample.columns and not (name == "stratum" and ids == [name]):
+            aside = f"frame_{aside}"
+        sample = sample.rename(columns={name: aside})
         sample[name] = values
     return sample
+
+
+def _tidy(values: Floats) -> NDArray[Any]:
+    is_whole = (np.abs(values) < 2**53).all() and (values == np.round(values)).all()
+    return values.astype(np.int64) if is_whole else values
 
 
 def check_seed(seed: object) -> None:
@@ -65,7 +115,10 @@ def check_seed(seed: object) -> None:
 def _units(strata: Strata, frame: Any) -> tuple[Table, Ints]:
     if frame is None:
         if strata._unit_values is None:
-            raise InputError("These strata are summaries, with no units to draw. Give the frame.")
+            raise InputError(
+                "These strata are summaries, with no units to draw. Give the frame"
+                " (on the command line, with --frame)."
+            )
         return strata._table, strata._stratum_of
     table = Table(frame)
     drop_closing_total(table, list(strata._id_columns), None)
@@ -79,7 +132,7 @@ def _units(strata: Strata, frame: Any) -> tuple[Table, Ints]:
     if (counts != strata.size).any():
         at = int(np.argmax(counts != strata.size))
         raise DataError(
-            f"{table.source}: stratum {strata.labels[at]!r} has {counts[at]:,} units, but the design"
-            f" is for {strata.size[at]:,.0f}. Solve again with sizes that match this frame."
+            f"{table.source}: stratum {strata.labels[at]!r} has {counts[at]:,} units, but the"
+            f" design is for {strata.size[at]:,.0f}. Solve again with sizes that match this frame."
         )
     return table, places[codes]

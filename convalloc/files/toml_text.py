@@ -1,0 +1,35 @@
+"""Lines of a problem file.
+
+tomlkit writes some control characters with escapes that Python's tomllib cannot read.
+"""
+
+import json
+import re
+from collections.abc import Mapping
+from typing import Any
+
+_WIDTH = 100
+
+
+def assignments(keys: Mapping[str, Any], comments: Mapping[str, str] | None = None) -> list[str]:
+    """A line for each key. A long table gets a line for each of its own keys."""
+    lines = []
+    for key, value in keys.items():
+        line = f"{key_text(key)} = {_value_text(value)}"
+        if isinstance(value, dict) and len(line) > _WIDTH:
+            lines += [f"{key_text(key)}.{key_text(k)} = {_value_text(v)}" for k, v in value.items()]
+        else:
+            lines.append(f"{line}  # {comments[key]}" if comments and key in comments else line)
+    return lines
+
+
+def key_text(key: str) -> str:
+    return key if re.fullmatch(r"[\w-]+", key, re.ASCII) else _value_text(key)
+
+
+def _value_text(value: Any) -> str:
+    if isinstance(value, dict):
+        pairs = (f"{key_text(key)} = {_value_text(own)}" for key, own in value.items())
+        return "{ " + ", ".join(pairs) + " }"
+    # JSON's strings, numbers and lists are TOML's too, but for one character.
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
