@@ -51,7 +51,7 @@ def _effective(strata: Strata, variable: str) -> Floats:
     return strata.response_rate / strata.deff(variable)
 
 
-class _Shrinking(Estimator):
+class Shrinking(Estimator):
     """An area's error is `unit_variance / (m + offset)` for an effective sample size `m`."""
 
     @abstractmethod
@@ -75,7 +75,7 @@ class _Shrinking(Estimator):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Composite(_Shrinking):
+class Composite(Shrinking):
     """Longford's composite of an area's mean and the national mean: `s_B^2 / (1 + n_h w_h)`.
 
     `w_h = s_B^2 / S_h^2`. `between_variance` is `s_B^2`, by default the average of `(Y_h - Y)^2`.
@@ -144,7 +144,7 @@ class FullComposite(Composite):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _Correlated(_Shrinking):
+class _Correlated(Shrinking):
     rho: Any = None
 
     def __post_init__(self) -> None:

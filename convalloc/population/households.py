@@ -89,7 +89,7 @@ class Households:
         domain = self._shared(domain_of_adult, "their domain", advice)
         inside = domain >= 0
         keys = np.stack([domain[inside], self._first[inside], self._second[inside]])
-        codes = pd.DataFrame(keys.T).groupby([0, 1, 2]).ngroup().to_numpy(np.intp)
+        codes = pd.DataFrame(keys.T).groupby([0, 1, 2]).ngroup().to_numpy().astype(np.intp)
         domain, first, second = keys[:, np.unique(codes, return_index=True)[1]]
         values = self._values[variable][inside]
         ones = np.ones(len(values))

@@ -11,11 +11,12 @@ from convalloc.evaluation import Evaluation
 from convalloc.measures.estimators import Estimator
 from convalloc.measures.named_estimators import estimator_for
 from convalloc.measures.rows import same_label
+from convalloc.measures.small_areas import Shrinking
 from convalloc.model.tables import frame
 from convalloc.outcome import Outcome
 from convalloc.population.domains import By, Domains
 from convalloc.problem import Problem
-from convalloc.studies.designs import gather, seeks_precision
+from convalloc.studies.designs import gather, own_estimator, seeks_precision, stated_domains
 
 _USUAL_RULES = ("equal", "square_root", "proportional")
 
@@ -33,7 +34,8 @@ def compare(
 
     `designs` is a list of rules, or maps names to rules, problems, results or allocations. Rules,
     and problems of best precision, get `size` units: by default as many as the optimum has. CVs are
-    given overall and for each group of `by`, which is each stratum by default.
+    given overall, and for each group of `by` under `estimator`. By default the groups are the
+    strata, under the problem's small-area estimator if it has one.
     """
     if designs is None and isinstance(problem, Problem):
         designs = [*_USUAL_RULES, *["neyman"] * (len(problem.strata.variables) == 1)]
@@ -42,14 +44,19 @@ def compare(
     baseline = next(iter(gathered.sizes)) if baseline is None else baseline
     if baseline not in gathered.sizes:
         raise InputError(unknown("baseline", baseline, gathered.sizes))
-    groups = [strata.domains()]
-    if by or strata._households is None:
-        groups.append(strata.domains(by) if by else strata._each())
-    estimators = [estimator_for(None, strata), estimator_for(estimator, strata)]
-    precision = _precision(
-        problem, gathered.sizes, baseline, list(zip(groups, estimators, strict=False))
-    )
-    return Comparison(problem, gathered.sizes, baseline, precision, gathered.notices)
+    levels = [(strata.domains(), name, estimator_for(None, strata)) for name in strata.variables]
+    if strata._households is not None:
+        by = by or stated_domains(problem)
+    if by and estimator is None:
+        estimator = estimator_for(None, strata)
+    notices = list(gathered.notices)
+    for name in strata.variables if by or strata._households is None else ():
+        own = own_estimator(problem, name, estimator)
+        levels.append((strata.domains(by) if by else strata._each(), name, own))
+        if isinstance(own, Shrinking):
+            notices.append(f"The strata's CVs of {name!r} are the {own.describe()} estimator's.")
+    precision = _precision(problem, gathered.sizes, baseline, levels)
+    return Comparison(problem, gathered.sizes, baseline, precision, tuple(notices))
 
 
 class Comparison(Outcome):
@@ -133,24 +140,21 @@ def _precision(
     problem: Problem,
     sizes: dict[str, Floats],
     baseline: str,
-    levels: list[tuple[Domains, Estimator]],
+    levels: list[tuple[Domains, str, Estimator]],
 ) -> pd.DataFrame:
     strata = problem.strata
     text, numbers = same_label(None, 0), np.zeros(0)
     parts = [(text, text, text, numbers, numbers, numbers)]
     for name, n in sizes.items():
-        for domains, estimator in levels:
-            for variable in strata.variables:
-                own, base = (
-                    estimator._mse_at(strata, domains, variable, "mean", x)
-                    for x in (n, sizes[baseline])
-                )
-                se, count = np.sqrt(np.maximum(own, 0)), len(domains)
-                with np.errstate(invalid="ignore"):
-                    cv = ratio(se, np.abs(_means(problem, domains, estimator, variable)), np.nan)
-                    efficiency = np.where(own == base, 1.0, ratio(base, own, np.inf))
-                labels = same_label(name, count), domains.labels, same_label(variable, count)
-                parts.append((*labels, se, cv, efficiency))
+        for domains, variable, estimator in levels:
+            own = estimator._mse_at(strata, domains, variable, "mean", n)
+            base = estimator._mse_at(strata, domains, variable, "mean", sizes[baseline])
+            se, count = np.sqrt(np.maximum(own, 0)), len(domains)
+            with np.errstate(invalid="ignore"):
+                cv = ratio(se, np.abs(_means(problem, domains, estimator, variable)), np.nan)
+                efficiency = np.where(own == base, 1.0, ratio(base, own, np.inf))
+            labels = same_label(name, count), domains.labels, same_label(variable, count)
+            parts.append((*labels, se, cv, efficiency))
     names = ("design", "group", "variable", "se", "cv", "efficiency")
     return frame({name: np.concatenate([p[i] for p in parts]) for i, name in enumerate(names)})
 

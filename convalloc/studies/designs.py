@@ -10,11 +10,15 @@ from convalloc._arrays import Floats
 from convalloc._words import number
 from convalloc.errors import InputError
 from convalloc.measures.base import Measure, VariableMeasure
+from convalloc.measures.estimators import Estimator
 from convalloc.measures.limits import Limit
+from convalloc.measures.named_estimators import estimator_for
 from convalloc.measures.sizes import SampleSize
+from convalloc.measures.small_areas import Shrinking
 from convalloc.model.compiled import about
 from convalloc.population import ranges
 from convalloc.population.allocations import read_allocation
+from convalloc.population.domains import By
 from convalloc.problem import Problem
 from convalloc.result import Result
 from convalloc.studies.rules import Rule, bounds_of
@@ -90,6 +94,26 @@ def stated_measures(problem: Problem) -> Iterator[VariableMeasure]:
     for measure in (problem.minimize, *limited):
         if isinstance(measure, Measure):
             yield from (part for part in measure._parts() if isinstance(part, VariableMeasure))
+
+
+def stated_domains(problem: Problem) -> By:
+    """The grouping columns of the first measure of a variable that has any."""
+    return next((measure.by for measure in stated_measures(problem) if measure.by), None)
+
+
+def own_estimator(problem: Problem, variable: str, asked: Estimator | str | None) -> Estimator:
+    """A name takes the parameters that the problem gives that estimator for this variable.
+
+    If none is asked for, it is the problem's first small-area estimator, or else the usual one.
+    """
+    strata = problem.strata
+    usual = estimator_for(asked, strata)
+    for measure in () if isinstance(asked, Estimator) else stated_measures(problem):
+        own = measure._estimator(strata)
+        fits = isinstance(own, Shrinking) if asked is None else type(own) is type(usual)
+        if fits and variable in measure._variable_names(strata):
+            return own
+    return usual
 
 
 def _totals(problem: Problem) -> dict[str, Limit]:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from convalloc._arrays import Floats, ratio
-from convalloc.errors import InputError
+from convalloc.errors import InputError, listing
 from convalloc.measures.household import Household, by_stratum, first_shares, household_cells
 from convalloc.measures.rows import same_label
 from convalloc.model.tables import frame, joined
@@ -14,9 +14,10 @@ from convalloc.outcome import Outcome
 from convalloc.population.allocations import read_allocation
 from convalloc.population.domains import By, Domains
 from convalloc.problem import Problem
-from convalloc.studies.designs import stated_measures
+from convalloc.studies.designs import stated_domains
 
 _MOST_MISSES = 10_000_000
+_SMALL_FRACTION = 0.1
 
 
 def household_report(
@@ -30,8 +31,7 @@ def household_report(
     if strata._households is None or not strata.variables:
         raise InputError("This needs a frame of adults with a household column and a variable.")
     n = read_allocation(problem.solve() if allocation is None else allocation, strata)
-    by = by or next((measure.by for measure in stated_measures(problem) if measure.by), None)
-    return HouseholdReport(problem, strata.domains(by), n)
+    return HouseholdReport(problem, strata.domains(by or stated_domains(problem)), n)
 
 
 class HouseholdReport(Outcome):
@@ -42,6 +42,11 @@ class HouseholdReport(Outcome):
         strata = problem.strata
         self._cells = {name: household_cells(strata, domains, name) for name in strata.variables}
         self._any = next(iter(self._cells.values()))
+        if (large := n > _SMALL_FRACTION * strata.size).any():
+            self._own_notices = (
+                f"Over {_SMALL_FRACTION:.0%} of {listing(strata.labels[large])} is sampled. Rosén's"
+                " variances have no finite population correction, so they overstate that part.",
+            )
 
     def __repr__(self) -> str:
         return f"<HouseholdReport of {len(self._domains):,} domains>"
@@ -103,6 +108,7 @@ class HouseholdReport(Outcome):
                 Household(weighting=weighting)._mse_at(strata, domains, name, of, self._n)
                 for weighting in ("half", "proportional")
             )
+            finite_half = np.where(np.isinf(half), np.nan, half)
             parts.append(
                 {
                     "group": domains.labels,
@@ -111,7 +117,7 @@ class HouseholdReport(Outcome):
                     "value": Household()._estimand(strata, domains, name, of),
                     "half": half,
                     "proportional": proportional,
-                    "gain": 1 - ratio(proportional, half, 1.0),
+                    "gain": 1 - ratio(proportional, finite_half, 1.0),
                 }
             )
         return frame(joined(parts))

@@ -114,7 +114,7 @@ class Rule:
         return Evaluation(problem, share(self._weights(problem.strata, size))).n
 
     def _weights(self, strata: Strata, size: float) -> Floats:
-        proportions = strata.size / strata.size.sum()
+        proportions: Floats = strata.size / strata.size.sum()
         if self.name in _POWERS or self.p is not None:
             return _powers(strata, _POWERS.get(self.name, self.p or 0.0))
         if self.k is not None:
@@ -131,7 +131,8 @@ class Rule:
         if self.name == "bankier":
             q = 0.5 if self.q is None else self.q
             criterion = Bankier(variable, q=q, priorities=self.priorities, estimator="direct")
-            return np.sqrt(criterion._rows(strata)._shape.coefficients.toarray()[0], dtype=float)
+            squares: Floats = criterion._rows(strata)._shape.coefficients.toarray()[0]
+            return np.sqrt(squares)
         inflation = np.sqrt(strata.deff(variable) / strata.response_rate)
         neyman: Floats = strata.size * strata.sd(variable) * inflation
         if self.name == "neyman":

@@ -10,7 +10,7 @@ import pandas as pd
 from convalloc._arrays import Floats
 from convalloc.errors import InputError, listing
 from convalloc.measures.estimators import Direct, Estimator
-from convalloc.measures.named_estimators import ESTIMATORS, as_estimator
+from convalloc.measures.named_estimators import ESTIMATORS
 from convalloc.measures.rows import same_label
 from convalloc.measures.small_areas import Composite, Eblup
 from convalloc.model.tables import Columns, frame, joined
@@ -20,7 +20,7 @@ from convalloc.population.domains import By, Domains, as_names
 from convalloc.population.strata import Strata
 from convalloc.problem import Problem
 from convalloc.studies.area_estimates import Target, model_matrix
-from convalloc.studies.designs import gather, stated_measures
+from convalloc.studies.designs import gather, own_estimator
 from convalloc.studies.drawing import check_seed
 from convalloc.studies.progress import progress_bar
 from convalloc.studies.replicates import batches
@@ -60,7 +60,7 @@ def simulate(
     if ranges.COUNT.check(replicates, "replicates") > _MOST_REPLICATES:
         raise InputError(f"replicates is {replicates:,}; the limit is {_MOST_REPLICATES:,}.")
     replicates, auxiliary = int(replicates), as_names(auxiliary, "auxiliary")
-    methods = _named_estimators(problem, estimators)
+    methods = _named_estimators(estimators)
     _check_auxiliaries(auxiliary, methods)
     areas = strata.domains(by) if by else strata._each()
     x = model_matrix(strata, auxiliary)
@@ -73,15 +73,17 @@ def simulate(
             " Choose fewer of them, or larger areas with by."
         )
 
+    used = {
+        (m, name): own_estimator(problem, name, methods[m]) for m in methods for name in targets
+    }
     errors = {key: Errors(targets[key[2]]) for key in product(sizes, methods, targets)}
     most, rows = np.max(list(sizes.values()), axis=0), max(_BATCH_VALUES // (x.size + len(x)), 1)
     with progress_bar("Simulating", replicates, progress) as advance:
         for batch in batches(strata, most, replicates, seed, rows):
             for design, counts in sizes.items():
                 samples = batch.take(counts)
-                for method, name in product(methods, targets):
-                    estimates = targets[name].estimate(methods[method], samples)
-                    errors[design, method, name].add(estimates)
+                for (method, name), estimator in used.items():
+                    errors[design, method, name].add(targets[name].estimate(estimator, samples))
             advance(len(batch))
 
     notices = [*gathered.notices, *_assumptions(strata, targets, gathered.sizes)]
@@ -95,7 +97,7 @@ def simulate(
         design, method, name = key
         n, levels = gathered.sizes[design], (strata.domains(), areas)
         means = np.concatenate([Direct()._estimand(strata, d, name, "mean") for d in levels])
-        planned = _planned(strata, areas, methods[method], name, n, notices)
+        planned = _planned(strata, areas, used[method, name], name, n, notices)
         part: Columns = {k: same_label(v, len(means)) for k, v in zip(_KEYS, key, strict=True)}
         part["area"] = np.concatenate([level.labels for level in levels])
         part["N"] = np.concatenate([level.size for level in levels]).astype(np.int64)
@@ -176,25 +178,22 @@ def _frame_of(problem: Problem) -> Strata:
     return problem.strata
 
 
-def _named_estimators(problem: Problem, given: Any) -> dict[str, Estimator]:
-    own = [measure._estimator(problem.strata) for measure in stated_measures(problem)]
+def _named_estimators(given: Any) -> dict[str, Estimator | str]:
     names: dict[Any, str] = {ESTIMATORS[name]: name for name in _SIMULATED}
-    chosen: dict[str, Estimator] = {}
+    chosen: dict[str, Estimator | str] = {}
     for item in [given] if isinstance(given, str) or not isinstance(given, Iterable) else given:
-        estimator = as_estimator(item)
-        if estimator is None or type(estimator) not in names:
+        name = item if isinstance(item, str) else names.get(type(item))
+        if name is None or name not in _SIMULATED:
             raise InputError(f"Cannot simulate {item!r}. Choose from {listing(_SIMULATED)}.")
-        if (name := names[type(estimator)]) in chosen:
+        if name in chosen:
             raise InputError(f"The estimator {name} is listed twice. List each once.")
-        if isinstance(item, str):
-            estimator = next((e for e in own if type(e) is type(estimator)), estimator)
-        chosen[name] = estimator
+        chosen[name] = item
     if not chosen:
         raise InputError(f"Name at least one estimator of {listing(_SIMULATED)}.")
     return chosen
 
 
-def _check_auxiliaries(auxiliary: tuple[str, ...], methods: dict[str, Estimator]) -> None:
+def _check_auxiliaries(auxiliary: tuple[str, ...], methods: Iterable[str]) -> None:
     if auxiliary and "eblup" not in methods:
         raise InputError("Only the EBLUP uses auxiliaries. Add that estimator, or leave them out.")
     if len(auxiliary) > _MOST_AUXILIARIES:
