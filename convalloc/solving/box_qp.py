@@ -1,5 +1,6 @@
 """The quadratic model of one Newton step on the multipliers."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -22,21 +23,20 @@ class Symmetric:
         else:
             self.values = as_matrix(values + sparse.diags_array(added))
 
-    def solve(self, rows: Flags, right: Floats) -> Floats:
+    def solver(self, rows: Flags | None = None) -> Callable[[Floats], Floats]:
+        """Factorise the matrix, or its part on these rows. Raises LinAlgError if it is singular."""
+        picked = np.arange(self.values.shape[0]) if rows is None else np.flatnonzero(rows)
         if isinstance(self.values, np.ndarray):
-            factor = linalg.cho_factor(self.values[np.ix_(rows, rows)], check_finite=False)
-            return np.asarray(linalg.cho_solve(factor, right, check_finite=False))
-        picked = np.flatnonzero(rows)
+            factor = linalg.cho_factor(self.values[np.ix_(picked, picked)], check_finite=False)
+            return lambda right: np.asarray(linalg.cho_solve(factor, right, check_finite=False))
         # Eliminating the few rows that touch everything last keeps the factors sparse.
         order = np.argsort(np.diff(self.values.indptr)[picked], kind="stable")
-        part = self.values[picked[order]][:, picked[order]]
+        part, back = self.values[picked[order]][:, picked[order]], np.argsort(order)
         try:
             lu = splu(part.T, permc_spec="NATURAL", diag_pivot_thresh=0.0)
         except RuntimeError as error:
             raise linalg.LinAlgError(str(error)) from error
-        result = np.empty_like(right)
-        result[order] = lu.solve(right[order])
-        return result
+        return lambda right: lu.solve(right[order])[back]
 
 
 def best_step(
@@ -55,7 +55,7 @@ def best_step(
         if free.any():
             right = np.column_stack([(gains - matrix.values @ step)[free], balance[free]])
             try:
-                move, along = matrix.solve(free, right).T
+                move, along = matrix.solver(free)(right).T
             except linalg.LinAlgError:
                 return None
             if balance[free].any():

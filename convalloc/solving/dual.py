@@ -14,14 +14,12 @@ from convalloc._arrays import (
     Flags,
     Floats,
     Matrix,
-    as_matrix,
-    diagonal,
     ratio,
     scale_columns,
     scale_rows,
     with_entries,
 )
-from convalloc.measures.shape import Shape, Terms, stack
+from convalloc.measures.shape import Shape
 from convalloc.solving.box_qp import Symmetric, best_step
 from convalloc.solving.lagrangian import WeightedSum
 
@@ -124,9 +122,9 @@ def _wanted_factors(dual: Dual, now: Iterate, residuals: Floats, most: float) ->
     return 1 / np.clip(1 - share, 1 / most, most)
 
 
-def ascend(dual: Dual, now: Iterate, stop: Stop | None = None, steps: int = 60) -> Iterate:
+def ascend(dual: Dual, now: Iterate, stop: Stop | None = None, steps: int = 30) -> Iterate:
     """Damped Newton steps from `now`, until the rows are met, `stop` holds, or nothing helps."""
-    damping = 1e-6
+    damping, boldness, before = 1e-6, np.ones(len(now.weights)), np.zeros(len(now.weights))
     for _ in range(steps):
         if stop is not None and stop(now):
             break
@@ -136,7 +134,10 @@ def ascend(dual: Dual, now: Iterate, stop: Stop | None = None, steps: int = 60) 
         if _is_met(dual, now, residuals, rising | falling):
             return replace(now, converged=True)
         between = (now.weights > dual.low) & (now.weights < dual.high)
-        model = _Model(dual, now, residuals, rising | falling | between)
+        # A row whose variables are all at bounds gives no hint of distance, so its steps grow.
+        unmoved = np.abs(residuals - before) <= 1e-3 * np.abs(residuals)
+        boldness, before = np.where(unmoved, np.minimum(10 * boldness, 1e12), 1.0), residuals
+        model = _Model(dual, now, residuals, rising | falling | between, boldness)
         following = None
         while following is None and damping < 1e8:
             step = model.step(damping)
@@ -158,20 +159,21 @@ def _is_met(dual: Dual, now: Iterate, residuals: Floats, open_rows: Flags) -> bo
 class _Model:
     """The dual's curvature among the rows whose weights may move."""
 
-    def __init__(self, dual: Dual, now: Iterate, residuals: Floats, moving: Flags) -> None:
+    def __init__(self, dual: Dual, now: Iterate, residuals: Floats, moving: Flags, boldness: Floats) -> None:
         self._dual, self._now = dual, now
         self._rows = rows = np.flatnonzero(moving)
         jacobian = dual.shape.take(rows).jacobian(now.x)
         curvatures = now.total.curvatures(now.x)
         free = dual.inside(now.x) & (curvatures > 0)
-        response = now.total.response(now.x, free, curvatures, jacobian)
+        response = now.total.response(now.x, free, jacobian)
         self._unit = 1 / np.sqrt(self._full_diagonal(jacobian, curvatures, response))
         self._response = scale_columns(scale_rows(response, self._unit), self._unit)
         self._residuals = residuals[rows]
+        self.stuck = response.diagonal() == 0
         # Rows go as weight^(-1/2). Aiming by that law spares the many short steps of a tangent.
         factors = _wanted_factors(dual, now, residuals, 5.0)[rows]
         stretch = factors * (1 + factors) / 2
-        self._aims = self._residuals * np.where(response.diagonal() > 0, stretch, 1.0)
+        self._aims = self._residuals * np.where(self.stuck, boldness[rows], stretch)
 
     def _full_diagonal(self, jacobian: Matrix, curvatures: Floats, response: Matrix) -> Floats:
         """A scale for each row. One whose variables are all at bounds imagines them released."""
@@ -191,8 +193,7 @@ class _Model:
         dual, rows, unit = self._dual, self._rows, self._unit
         weights = self._now.weights[rows]
         low, high = dual.low[rows] - weights, dual.high[rows] - weights
-        stuck = self._response.diagonal() == 0
-        matrix = Symmetric(self._response, np.where(stuck, max(damping, 1e-4), damping))
+        matrix = Symmetric(self._response, np.where(self.stuck, max(damping, 1e-3), damping))
         for gains in (self._aims, self._residuals):
             move = best_step(
                 matrix, gains * unit, low / unit, high / unit, dual.balance[rows] * unit
@@ -227,56 +228,3 @@ def _search(
             return trial, length
         length *= 0.3
     return None, 0.0
-
-
-def ascend_steadied(dual: Dual, now: Iterate, centre: Floats, stop: Stop | None = None) -> Iterate:
-    """`ascend` for variables that the weights alone do not settle, as in a linear programme.
-
-    A convex term pulls x towards its last value. The pull vanishes as x stops moving.
-    """
-    count = len(dual.targets)
-    for strength in (1e-1, 1e-2, 1e-3, *[1e-4] * 12):
-        if now.x is not centre and stop is not None and stop(now):
-            break
-        held = _held_near(dual, now, centre, strength)
-        found = ascend(held, held.at(np.append(now.weights, 1.0), centre), steps=25)
-        weights, excess = found.weights[:count], found.excess[:count]
-        total = WeightedSum.of(dual.shape, weights)
-        value = dual.at(weights, found.x).value
-        now = Iterate(weights, total, found.x, excess, value)
-        moved, centre = np.abs(found.x - centre) / (1 + centre), found.x.copy()
-        residuals = np.where(dual.adjustable, dual.residuals(now), 0)
-        size = np.abs(dual.targets) + dual.reach(now, dual.inside(now.x)) + np.abs(excess)
-        open_rows = np.where(residuals > 0, weights < dual.high, weights > dual.low)
-        close = (np.abs(residuals) <= 1e-10 * size)[open_rows].all()
-        if close and moved.max() * strength <= 1e-13:
-            return replace(now, converged=True)
-        if not close and strength <= 1e-3:
-            break
-    return now
-
-
-def _held_near(dual: Dual, now: Iterate, centre: Floats, strength: float) -> Dual:
-    """The dual with one more row of weight 1, `sum p (x + 1)/(c + 1) + p (c + 1)/(x + 1)`."""
-    gross = dual.shape.gross_slopes(now.weights) + now.total.pull(centre)
-    shifted = centre + 1
-    pulls = gross * shifted
-    pulls = strength * np.maximum(
-        pulls, 1e-6 * (pulls.mean() or 1.0) * (pulls < 1e-9 * pulls.max())
-    )
-    pulls = np.where(pulls > 0, pulls, strength)
-    ones = np.ones(len(centre))
-    pull = Shape(
-        np.array([-pulls @ (centre / shifted)]),
-        as_matrix((pulls / shifted)[None, :]),
-        as_matrix((pulls * shifted)[None, :]),
-        Terms(diagonal(ones), ones, shifted),
-    )
-    return replace(
-        dual,
-        shape=stack([dual.shape, pull]),
-        targets=np.append(dual.targets, 0.0),
-        low=np.append(dual.low, 1.0),
-        high=np.append(dual.high, 1.0),
-        balance=np.append(dual.balance, 0.0),
-    )

@@ -40,11 +40,12 @@ class Prover:
     def __init__(self, program: Program, settings: Settings) -> None:
         nothing = Functions(Shape.affine(zeros(0, len(program.upper))))
         self.program = replace(program, objective=nothing)
-        self._settings = replace(settings, route="auto", prefer_dual=False)
+        self._settings = replace(settings, route="auto", prefer_dual=True)
         self.bounds = BoundRows(self.program)
         self._count = len(program.rows.shape)
         self._scale = self.program.scale
 
+    @np.errstate(over="ignore", invalid="ignore", divide="ignore")
     def check(self, kept: Flags, start: Floats | None = None, early: bool = True) -> Verdict:
         """Whether the kept rows can hold. `start` is the weights of a similar verdict.
 

@@ -107,8 +107,7 @@ class WeightedSum:
             free = ~held & (self.curvatures(x) > 0)
             if not free.any():
                 break
-            step = np.zeros(len(x))
-            step[free] = -self.solve_hessian(x, free, slopes[free])
+            step = -self.solve_hessian(x, free, slopes)
             for length in 0.25 ** np.arange(8):
                 trial = np.clip(x + length * step, lower, upper)
                 if self._rise(x, trial) <= 0:
@@ -131,18 +130,23 @@ class WeightedSum:
         terms = Terms(diagonal(np.ones(width)), np.zeros(width), np.full(width, np.inf))
         return WeightedSum(self.linear, self.pull(x) * x**2, terms)
 
-    def solve_hessian(self, x: Floats, free: Flags, right: Any) -> Any:
+    def solve_hessian(self, x: Floats, free: Flags, right: Any, added: Floats | float = 0.0) -> Any:
+        """Solve with the Hessian plus a diagonal, over the free variables; the rest get 0."""
+        if self.terms.separable:
+            return ratio(free * right, self.curvatures(x) + added)
         sums = self.terms.denominators[:, free]
         hessian = as_matrix(sums.T @ scale_rows(sums, self._bends(x)))
-        hessian = hessian + diagonal(1e-12 * hessian.diagonal())
-        return splu(hessian.tocsc()).solve(right)
+        hessian = hessian + diagonal(1e-13 * hessian.diagonal() + (free * added)[free])
+        solved = np.zeros(right.shape)
+        if free.any():
+            solved[free] = splu(hessian.tocsc()).solve(right[free])
+        return solved
 
-    def response(self, x: Floats, free: Flags, curvatures: Floats, jacobian: Matrix) -> Matrix:
+    def response(self, x: Floats, free: Flags, jacobian: Matrix, added: Floats | float = 0.0) -> Matrix:
         """`J H^-1 J'` over the free variables: how fast rows fall as their weights rise."""
-        if not self.terms.separable and free.any():
-            part = jacobian[:, free]
-            return as_matrix(part @ self.solve_hessian(x, free, part.T.toarray()))
-        root = scale_columns(jacobian, np.sqrt(ratio(free, curvatures)))
+        if not self.terms.separable:
+            return as_matrix(jacobian @ self.solve_hessian(x, free, jacobian.T.toarray(), added))
+        root = scale_columns(jacobian, np.sqrt(ratio(free, self.curvatures(x) + added)))
         if root.shape[0] ** 2 * root.shape[1] <= 400 * root.nnz:
             dense = root.toarray()
             return as_matrix(dense @ dense.T)

@@ -10,7 +10,8 @@ import numpy as np
 from convalloc._arrays import Floats
 from convalloc.solving.bounds import BoundRows
 from convalloc.solving.certificate import admissible, dual_bound, relative_gap, tidied
-from convalloc.solving.dual import Dual, Iterate, ascend, ascend_steadied, first_guess
+from convalloc.solving.dual import Dual, Iterate, ascend, first_guess
+from convalloc.solving.path import follow_path
 from convalloc.solving.program import Multipliers, Program, Solution
 
 Route: TypeAlias = Literal["auto", "conic", "dual"]
@@ -130,26 +131,34 @@ class Search:
         self.looks_infeasible |= now.value > self._ceiling
         return self.looks_infeasible
 
-    def _ascend(self, now: Iterate, steps: int = 60) -> Iterate:
+    def _ascend(self, now: Iterate, steps: int = 30) -> Iterate:
         return ascend(self.dual, now, self._passes_ceiling, steps)
 
     def _refinements(self, now: Iterate, near: Floats | None, route: str) -> Iterator[Solution]:
-        plain = self._ascend(now)
-        yield self._judge(plain, route)
-        if not self.looks_infeasible:
-            centre = self._middle if near is None else near
-            yield self._judge(ascend_steadied(self.dual, now, centre, self._passes_ceiling), route)
+        """Newton's method, then the central path. `near` is a point known to be almost optimal."""
+        yield self._judge(self._ascend(now, 30 if near is None else 10), route)
+        starts = [(now, 0.1)] if near is None else [(replace(now, x=near), d) for d in (1e-4, 0.1)]
+        for start, depth in starts:
+            if self.looks_infeasible:
+                return
+            found = follow_path(self.dual, start, depth, self._passes_ceiling)
+            yield self._judge(self._ascend(self.dual.at(found.weights, found.x), 4), route)
+            yield self._judge(found, route)
 
     def _judge(self, now: Iterate, route: str) -> Solution:
         program, box = self.program, self.box
         x, violation = tidied(program, box, now.x)
         found = Multipliers(*np.split(now.weights, [self._goals]))
         value, bound = program.value(x), dual_bound(program, box, found, x)
+        if value == 0 and bound < 0:
+            # Nothing is left to gain, so no row has a price.
+            now = self._iterate(found := replace(found, rows=0 * found.rows), x)
+            now, bound = replace(now, converged=True), dual_bound(program, box, found, x)
         pull = now.total.pull(x)
         gross = program.stacked.gross_slopes(now.weights) + pull
         slopes = now.total.linear - pull
         slopes[np.abs(slopes) <= 1e-11 * gross] = 0.0
-        held = self._snapped(x, 1e-11 if now.converged else 1e-6)
+        held = self._snapped(x, 1e-13 if now.converged else 1e-6)
         rows, box_slopes = self.bounds.price(box, held, slopes, found.rows)
         gap = relative_gap(program, x, value, bound)
         multipliers = Multipliers(found.objective, rows)

@@ -151,3 +151,8 @@ class Solution:
     @property
     def certified(self) -> bool:
         return self.violation <= FEASIBILITY and self.gap <= GAP
+
+    @property
+    def exact(self) -> bool:
+        """Whether no other method could do noticeably better."""
+        return self.refined and self.gap <= GAP / 1000

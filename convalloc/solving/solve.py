@@ -15,6 +15,7 @@ from convalloc.solving.program import Multipliers, Program, Solution
 _EDGE = 2e-9
 
 
+@np.errstate(over="ignore", invalid="ignore", divide="ignore")
 def solve(
     program: Program, settings: Settings, start: Multipliers | None = None
 ) -> Solution | Verdict:
@@ -24,7 +25,7 @@ def solve(
     verdict: Verdict | None = None
     tried: list[Solution] = []
     for found in () if search.crossed else search.candidates(start):
-        if found is not None and found.certified and (found.refined or not found.independent):
+        if found is not None and found.certified and (found.exact or not found.independent):
             return found
         if found is not None:
             tried.append(found)

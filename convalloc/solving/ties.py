@@ -109,10 +109,10 @@ class _Ties:
         lengths = np.sqrt(slopes.power(2).sum(axis=1))
         unit = ratio(1.0, lengths, 1.0)
         slopes = scale_rows(slopes, unit)
-        gram = Symmetric(as_matrix(slopes @ slopes.T), np.full(count, 1e-13))
+        solve = Symmetric(as_matrix(slopes @ slopes.T), np.full(count, 1e-13)).solver()
         direction = np.random.default_rng(0).uniform(1, 2, count)
         for _ in range(3):
-            direction = 1e-13 * gram.solve(np.ones(count, dtype=bool), direction)
+            direction = 1e-13 * solve(direction)
         return np.where(np.abs(direction) > 1e-6, direction * unit, 0.0)
 
     def _with_balance(self, slopes: Matrix, rows: Ints) -> Matrix:
