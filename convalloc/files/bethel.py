@@ -2,6 +2,7 @@
 
 import os
 import re
+import unicodedata
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from convalloc.measures.precision import CV
 from convalloc.measures.sizes import Cost, SampleSize
 from convalloc.population import ranges
 from convalloc.population.closing_total import drop_closing_total
+from convalloc.population.notation import number_in
 from convalloc.population.strata import Strata
 from convalloc.population.table import ORIGIN, Table, label_of
 from convalloc.problem import Origin, Problem
@@ -64,6 +66,7 @@ class BethelInput:
         columns = self._domain_columns(table)
         self.limits: dict[str, dict[str, Any]] = {}
         for column in dict.fromkeys(columns):
+            self._note_lookalikes(column)
             self._add_limits(column, self._by_category(column, columns == column, cvs))
 
     def problem(self, min_n: float) -> Problem:
@@ -79,6 +82,20 @@ class BethelInput:
 
     def _note(self, text: str) -> None:
         self._notices.append(f"{self._errors.source}: {text}")
+
+    def _note_lookalikes(self, column: str) -> None:
+        """A typing slip makes a category of its own, which then gets the full precision."""
+        first: dict[object, str] = {}
+        for label in self._strata.domains(column).labels:
+            value = number_in(label, ".")
+            letters = unicodedata.normalize("NFKC", label).casefold().rstrip(" .")
+            other = first.setdefault(letters if value is None else value, label)
+            if other != label:
+                self._notices.append(
+                    f"In {column}, {other!r} and {label!r} count as two categories. If they are"
+                    " one, spell them alike."
+                )
+                return
 
     def _domain_columns(self, strata: Table) -> Labels:
         """The column of the strata that each row of the errors is about."""
@@ -107,12 +124,17 @@ class BethelInput:
         """Categories by variables: the CVs that these rows set, and infinity where none does."""
         errors, categories = self._errors, self._strata.domains(column).labels
         places = {label: at for at, label in enumerate(categories)}
+        # R reads 01, 1 and 1.0 as one number, and the two files may spell it differently.
+        by_number = {number_in(label, "."): label for label in categories}
+        if None in by_number or len(by_number) < len(categories):
+            by_number = {}
         own = errors.find("domainvalue")
         cells = errors.data[own].to_numpy(dtype=object) if own else [""] * len(errors)
         wanted, seen = np.full((len(categories), cvs.shape[1]), np.inf), set()
         for row in np.flatnonzero(rows):
             value = "" if pd.isna(cells[row]) else label_of(cells[row])
-            value = "" if value == "NA" and value not in places else value
+            if value not in places:
+                value = "" if value == "NA" else by_number.get(number_in(value, "."), value)
             place = f"{errors.source}, {errors.place(int(row))}"
             if value and value not in places:
                 raise DataError(f"{place}: in {column}, {unknown('domainvalue', value, places)}")

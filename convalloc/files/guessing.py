@@ -49,13 +49,17 @@ class Guess:
     # For a table of strata: each variable's keys.
     variables: dict[str, dict[str, Any]] = field(default_factory=dict)
     other_variables: list[str] = field(default_factory=list)
+    notices: list[str] = field(default_factory=list)
 
 
 def guess(data: pd.DataFrame, strata: list[str]) -> Guess:
     """`strata` are the columns that make strata, if the user named them."""
     columns = _Columns(data)
     ids = list(dict.fromkeys(map(columns.table.resolve, strata)))
-    return _as_strata(columns, ids) or _as_frame(columns, ids)
+    guessed = _as_strata(columns, ids) or _as_frame(columns, ids)
+    used = [*guessed.groups, *np.ravel(guessed.keys.get("id", []))]
+    guessed.notices = [text for column, text in columns.spoilt.items() if column not in used]
+    return guessed
 
 
 def _plain(column: str) -> str:
@@ -74,6 +78,8 @@ class _Columns:
             row = _Row(table, end % len(table), table.columns[:1])
             if len(table) > 2 and (row.says_total or row.hints_total or row.is_unlabelled):
                 table.keep(np.arange(len(table)) != row.position)
+        # Why each column that holds mostly numbers cannot be used as numbers.
+        self.spoilt: dict[str, str] = {}
         parsed = {column: self._numbers(column) for column in table.columns}
         self.numbers = {column: own for column, own in parsed.items() if own is not None}
         # The number of labels in each column that has no empty cell.
@@ -99,8 +105,14 @@ class _Columns:
                 # Skipping a column of unclear numbers would hide the question, so ask it.
                 self.table.numbers(column, ranges.FINITE, may_be_empty=True)
             return None
-        is_usable = (~ranges.FINITE.rejects(values) | empty).all() and not empty.all()
-        return values if is_usable else None
+        bad = ranges.FINITE.rejects(values) & ~empty
+        if 0 < 2 * bad.sum() < (~empty).sum():
+            row = int(np.argmax(bad))
+            self.spoilt[column] = (
+                f"{self.table.source}, column {column!r} was passed over, because"
+                f" {str(cells.iloc[row])!r} in {self.table.place(row)} is not a number."
+            )
+        return None if bad.any() or empty.all() else values
 
     def _is_flag(self, column: str) -> bool:
         try:
@@ -175,6 +187,11 @@ def _as_strata(columns: _Columns, ids: list[str]) -> Guess | None:
     ]
     choices = [ids] if ids else [labels[:count] for count in range(1, len(labels) + 1)]
     ids = next((own for own in choices if columns.count(own) == len(table)), [])
+    if not ids and any({"mean", "sd"} <= own.keys() for own in variables.values()):
+        raise DataError(
+            f"{table.source} looks like a table of strata, but its rows have no labels of their"
+            " own. Add a column that labels them, or name the columns that do with --strata."
+        )
     if not ids:
         return None
     if len(ids) > 1 and len(choices) > 1 and columns.distinct[ids[-1]] == len(table):

@@ -64,7 +64,7 @@ def starter(data: Path, target: Path, ids: list[str], reading: dict[str, Any]) -
     kind = f"a frame of {units} in" if guessed.section == "frame" else f"a table of {units} in"
     summary = f"It reads {kind} {counted(len(strata), 'stratum', 'strata')}"
     summary += f", for {listing(strata.variables)}." if strata.variables else ", with no variable."
-    return Starter("\n".join(lines) + "\n", summary, (*others, *strata.notices))
+    return Starter("\n".join(lines) + "\n", summary, (*others, *guessed.notices, *strata.notices))
 
 
 def _likeliest_sheet(

@@ -98,6 +98,7 @@ def test_a_domainvalue_holds_in_its_own_category():
         (STRATA.assign(n=5, X1="x"), ERRORS.assign(DOM=[1, 2]), ""),
         (STRATA.assign(DOM2=np.where(NORTH, "V2", "V1")), ERRORS, ""),
         (STRATA.assign(N=STRATA["N"] + 0.2), ERRORS, "rounded to whole units, by at most 0.99%"),
+        (STRATA.assign(DOM1="01"), ERRORS.assign(domainvalue=["1.0", "NA"]), ""),
         (STRATA.assign(M3=1, S3=1), ERRORS, "no CV for 'M3'"),
         (STRATA, ERRORS.assign(DOM=["Italy", "Regions"]), "stand for 'DOM1', 'DOM2'"),
         (STRATA, ERRORS[::-1], "R2BEAT would take"),
@@ -108,6 +109,12 @@ def test_other_layouts_give_the_same_answer(strata, errors, notice):
     result = solved(strata, errors)
     assert result.objective == pytest.approx(solved().objective, rel=1e-8)
     assert [notice in text for text in result.notices] == [True] * bool(notice)
+
+
+@pytest.mark.parametrize("labels", [("north", "North."), ("1", "1.0")])
+def test_categories_that_look_alike_get_a_notice(labels):
+    [notice] = solved(STRATA.assign(DOM2=np.where(NORTH, *labels))).notices
+    assert "count as two categories" in notice
 
 
 ABSENT = STRATA.assign(M2=STRATA["M2"] * NORTH, S2=STRATA["S2"] * NORTH)

@@ -209,7 +209,7 @@ def total_of(label):
 
 
 IRREGULAR = {
-    "not in UTF-8": csv_with().decode().encode("utf-16"),
+    "not text in UTF-8": csv_with().decode().encode("utf-16"),
     "cannot be read by DuckDB": csv_with("Z?rich,a,1,1\n").replace(b"?", b"\xfc"),
     "notes below": csv_with(end="Source: register,,,\n"),
     "'Total', may be a total": csv_with(end=total_of("Total")),

@@ -125,8 +125,16 @@ def test_unclear_numbers_ask_for_the_option(capsys):
     assert started("data.csv", "--decimal", ",")["strata"]["decimal"] == ","
 
 
-def test_no_strata_is_an_error(capsys):
-    SCHOOLS[["school", "score", "tested"]].to_csv("data.csv", index=False)
+def test_a_column_spoilt_by_one_cell_gets_a_notice(capsys):
+    started(PROVINCES.assign(mean=["about 900", *PROVINCES["mean"][1:]]))
+    assert "'mean' was passed over, because 'about 900'" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "table", [SCHOOLS[["school", "score", "tested"]], PROVINCES.assign(province=["a", "b"] * 5)]
+)
+def test_no_strata_is_an_error(table, capsys):
+    table.to_csv("data.csv", index=False)
     assert run(["init", "data.csv"]) == 2
     assert "--strata" in capsys.readouterr().err and not Path("problem.toml").exists()
 

@@ -25,7 +25,7 @@ class TextSource(Source):
         with reading.as_format("text"):
             head, tail = _text_ends(reading.path, is_packed)
         if not _is_utf8(head + tail, reading.encoding):
-            raise NeedsMemory(f"{reading.name} is not in UTF-8.", "Save it in UTF-8.")
+            raise NeedsMemory(f"{reading.name} is not text in UTF-8.", "Save it in UTF-8.")
         # A fault in the head has its true line number, unlike one in the tail.
         head_rows = len(read_delimited(head, replace(reading, notices=[])))
         try:
