@@ -1,5 +1,6 @@
 """Array types and small sparse helpers shared by every layer."""
 
+import copy
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -35,8 +36,10 @@ def diagonal(values: Floats) -> Matrix:
 
 
 def with_entries(pattern: Matrix, entries: Floats) -> Matrix:
-    """The same sparsity pattern with other stored values."""
-    return sparse.csr_array((entries, pattern.indices, pattern.indptr), shape=pattern.shape)
+    """The same sparsity pattern with other stored values. A shallow copy skips SciPy's checks."""
+    result = copy.copy(pattern)
+    result.data = entries
+    return result
 
 
 def scale_rows(values: Matrix, factors: Floats) -> Matrix:
@@ -48,7 +51,7 @@ def scale_columns(values: Matrix, factors: Floats) -> Matrix:
 
 
 def row_counts(values: Matrix) -> Ints:
-    return np.diff(values.indptr).astype(np.intp)
+    return np.subtract(values.indptr[1:], values.indptr[:-1], dtype=np.intp)
 
 
 def entry_rows(values: Matrix) -> Ints:
@@ -63,9 +66,10 @@ def sums(codes: NDArray[Any], values: Floats, count: int) -> Floats:
 
 def ratio(top: Any, bottom: Any, otherwise: float = 0.0) -> Floats:
     """`top / bottom`, with `otherwise` where the bottom is zero."""
-    result = np.full(np.broadcast(top, bottom).shape, otherwise)
-    np.divide(top, bottom, out=result, where=np.asarray(bottom) != 0)
-    return result
+    zero = np.equal(bottom, 0)
+    if not zero.any():
+        return np.asarray(np.divide(top, bottom))
+    return np.where(zero, otherwise, np.divide(top, bottom + zero))
 
 
 def frozen(values: NDArray[Any]) -> NDArray[Any]:

@@ -29,6 +29,9 @@ from convalloc._arrays import (
 )
 
 
+_DENSE_ENTRIES = 80_000
+
+
 @dataclass(frozen=True, eq=False)
 class Terms:
     denominators: Matrix
@@ -56,8 +59,25 @@ class Terms:
         """Whether no variable is in two terms."""
         return bool((row_counts(self.transposed) <= 1).all())
 
+    @cached_property
+    def plain(self) -> bool:
+        """Whether term i is variable i, the usual case, which needs no matrix product."""
+        sums = self.denominators
+        square = self.separable and sums.shape[0] == sums.shape[1]
+        return square and bool((sums.indices == np.arange(len(self))).all() & (sums.data == 1).all())
+
+    def spread(self, x: Floats) -> Floats:
+        """`denominators @ x`."""
+        return x if self.plain else self.denominators @ x
+
+    def gather(self, values: Floats, power: int = 1) -> Floats:
+        """For each variable, its terms' values times its coefficient in them to this power."""
+        if self.plain:
+            return values
+        return with_entries(self.transposed, self.transposed.data**power) @ values
+
     def sums(self, x: Floats) -> Floats:
-        return self.denominators @ x + self.offsets
+        return self.spread(x) + self.offsets
 
     def values(self, x: Floats) -> Floats:
         return self.values_at(self.sums(x))
@@ -111,6 +131,19 @@ class Shape:
     def unsigned_linear(self) -> Matrix:
         return with_entries(self.linear, np.abs(self.linear.data))
 
+    @cached_property
+    def falling_lines(self) -> Flags:
+        """Which rows are linear, and fall as any variable grows."""
+        rising = with_entries(self.linear, (self.linear.data > 0) * 1.0) @ np.ones(self.width) > 0
+        return ~self.curved & ~rising
+
+    @cached_property
+    def dense(self) -> tuple[Floats, Floats] | None:
+        """`linear` and `coefficients` as plain arrays, if so small that those are faster."""
+        if len(self) * max(self.width, len(self.terms)) > _DENSE_ENTRIES:
+            return None
+        return self.linear.toarray(), self.coefficients.toarray()
+
     def gross_slopes(self, weights: Floats) -> Floats:
         """Each variable's linear coefficient in a weighted sum of the rows, if nothing cancelled."""
         return self.unsigned_linear.T @ np.abs(weights)
@@ -126,14 +159,18 @@ class Shape:
     def jacobian(self, x: Floats) -> Matrix:
         with np.errstate(divide="ignore"):
             slopes = scale_columns(self.coefficients, -1 / self.terms.sums(x) ** 2)
-        sums = self.terms.denominators
-        if not self.terms.separable:
-            return as_matrix(self.linear + slopes @ sums)
-        entries = (slopes.data * sums.data[slopes.indices], sums.indices[slopes.indices])
-        result = sparse.csr_array((*entries, slopes.indptr.copy()), shape=self.linear.shape)
-        if not self.terms.one_each:
-            result.sum_duplicates()
-        return as_matrix(self.linear + result) if self.linear.nnz else result
+        if not self.terms.plain:
+            slopes = as_matrix(slopes @ self.terms.denominators)
+        return as_matrix(self.linear + slopes) if self.linear.nnz else slopes
+
+    def jacobian_of(self, rows: Ints, x: Floats) -> Any:
+        """The Jacobian of some rows: a plain array if small, else sparse."""
+        if self.dense is None:
+            return self.take(rows).jacobian(x)
+        slopes = self.dense[1][rows] / self.terms.sums(x) ** 2
+        if not self.terms.plain:
+            slopes = (self.terms.transposed @ slopes.T).T
+        return self.dense[0][rows] - slopes
 
     def take(self, rows: Ints) -> "Shape":
         return Shape(self.constant[rows], self.linear[rows], self.coefficients[rows], self.terms)

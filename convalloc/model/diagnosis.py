@@ -95,7 +95,7 @@ class Diagnosis:
             nonlocal weights
             limit = self._program.limit.copy()
             limit[block.rows] = -np.minimum(block.limits, least)
-            verdict = self._prover.with_bound_limits(limit).check(self._program.hard, weights)
+            verdict = self._prover.with_limits(limit).check(self._program.hard, weights)
             weights = verdict.weights
             return verdict.feasible
 

@@ -46,12 +46,14 @@ class BoundRows:
         self.from_above: Flags = rising | program.equal[self.rows]
         self.is_bound: Flags = np.zeros(len(program.limit), dtype=bool)
         self.is_bound[self.rows] = True
+        # The other rows of the shape.
+        self.general: Ints = np.flatnonzero(~self.is_bound[:count])
         self._position = np.zeros(len(program.limit), dtype=np.intp)
         self._position[self.rows] = np.arange(len(self.rows))
         self.at: Floats = self.positions(program.limit)
 
         terms = program.stacked.terms
-        singular = terms.transposed @ (terms.offsets == 0).astype(np.float64) > 0
+        singular = terms.gather((terms.offsets == 0) * 1.0) > 0
         self._least = np.maximum(program.lower, np.minimum(FLOOR * singular, program.upper))
 
     def positions(self, limit: Floats) -> Floats:

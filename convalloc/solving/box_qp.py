@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
-from convalloc._arrays import Flags, Floats, Matrix, as_matrix
+from convalloc._arrays import Flags, Floats, as_matrix, diagonal, scale_columns, scale_rows
 
 _DENSE_UP_TO = 300
 _MOST_PIVOTS = 40
@@ -16,18 +16,22 @@ _MOST_PIVOTS = 40
 class Symmetric:
     """A positive definite matrix, dense when small, solved on any subset of its rows."""
 
-    def __init__(self, values: Matrix, added: Floats) -> None:
+    def __init__(self, values: Any, unit: Floats, added: Floats) -> None:
+        """`unit * values * unit + diag(added)`."""
         self.values: Any
-        if values.shape[0] <= _DENSE_UP_TO:
-            self.values = values.toarray() + np.diag(added)
+        if sparse.issparse(values) and len(unit) > _DENSE_UP_TO:
+            scaled = scale_columns(scale_rows(as_matrix(values), unit), unit)
+            self.values = as_matrix(scaled + diagonal(added))
         else:
-            self.values = as_matrix(values + sparse.diags_array(added))
+            self.values = (values.toarray() if sparse.issparse(values) else values) * np.outer(unit, unit)
+            self.values.flat[:: len(unit) + 1] += added
 
     def solver(self, rows: Flags | None = None) -> Callable[[Floats], Floats]:
         """Factorise the matrix, or its part on these rows. Raises LinAlgError if it is singular."""
         picked = np.arange(self.values.shape[0]) if rows is None else np.flatnonzero(rows)
         if isinstance(self.values, np.ndarray):
-            factor = linalg.cho_factor(self.values[np.ix_(picked, picked)], check_finite=False)
+            part = self.values[picked][:, picked]
+            factor = linalg.cho_factor(part, overwrite_a=True, check_finite=False)
             return lambda right: np.asarray(linalg.cho_solve(factor, right, check_finite=False))
         # Eliminating the few rows that touch everything last keeps the factors sparse.
         order = np.argsort(np.diff(self.values.indptr)[picked], kind="stable")
@@ -46,7 +50,8 @@ def best_step(
 
     Uses block principal pivoting, and returns None if that does not settle.
     """
-    side = np.zeros(len(gains), dtype=np.int8)
+    # Rows whose own gain takes them past their bound start there.
+    side = -((gains <= low) & (balance == 0)).astype(np.int8)
     fewest, patience = len(gains) + 1, 3
     for _ in range(_MOST_PIVOTS):
         free = side == 0

@@ -1,20 +1,16 @@
 """Irreducible sets of rows that cannot all hold, and the nearest limits that would."""
 
 from collections.abc import Iterator
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from convalloc._arrays import Flags, Floats, Ints
-from convalloc.errors import SolveError
-from convalloc.solving.feasibility import Prover, Verdict
+from convalloc._arrays import Flags, Ints
+from convalloc.solving.attainable import Attainable
+from convalloc.solving.feasibility import CLEAR_MISS, Prover, Verdict
 from convalloc.solving.optimum import Settings
-from convalloc.solving.program import Multipliers, Program, Solution
-from convalloc.solving.solve import solve
+from convalloc.solving.program import Program
 
-# Members go without a full test only while the proof keeps a margin well clear of the tolerance.
-_CLEAR_MISS = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +33,7 @@ class Member:
 class ConflictSearch:
     def __init__(self, program: Program, blocks: list[Block], settings: Settings) -> None:
         self._program, self._blocks = program, blocks
-        self._settings = replace(settings, route="auto", prefer_dual=True)
+        self._settings = settings
         self.prover = Prover(program, settings)
         self._remaining = program.hard.copy()
 
@@ -80,7 +76,7 @@ class ConflictSearch:
                 middle = (kept_from + too_far) // 2
                 if (
                     self.prover.proved_miss(self._mask([rows[middle:]]), verdict.weights)
-                    > _CLEAR_MISS
+                    > CLEAR_MISS
                 ):
                     kept_from = middle
                 else:
@@ -88,7 +84,7 @@ class ConflictSearch:
             if kept_from == 0:
                 break
             weights = verdict.weights * self._mask([rows[kept_from:]])
-            verdict = self._sharpened(Verdict(None, weights, _CLEAR_MISS))
+            verdict = self._sharpened(Verdict(None, weights, CLEAR_MISS))
         self._weights = verdict.weights
         rows = np.flatnonzero(verdict.weights)
         return self._members(
@@ -111,41 +107,10 @@ class ConflictSearch:
         return mask
 
     def _essential(self, members: list[Ints], whole: Verdict) -> dict[int, float]:
-        """The members whose loss alone makes everything feasible, each with its least value."""
-        essential: dict[int, float] = {}
-        suspects, everything = whole.weights != 0, self._program.hard
-        for rows in members:
-            others = everything & ~self._mask([rows])
-            if (
-                not suspects[rows].any()
-                or self.prover.proved_miss(others, whole.weights) > _CLEAR_MISS
-            ):
-                continue
-            verdict = self.prover.check(others, whole.weights)
-            if not verdict.feasible:
-                suspects &= verdict.weights != 0
-            elif len(rows) == 1:
-                essential[int(rows[0])] = self._least(int(rows[0]), others, whole.weights)
-        return essential
-
-    def _least(self, row: int, others: Flags, weights: Floats) -> float:
-        """The row's value nearest to its limit; for an equality, on the side that the proof shows."""
-        program = self._program
-        sign = -1.0 if program.equal[row] and self._must_fall_short(row, others, weights) else 1.0
-        goal = program.rows.take(np.array([row])).mapped(np.array([sign]), np.zeros(1))
-        kept = np.flatnonzero(others)
-        start = Multipliers(np.ones(1), weights[kept] / (abs(weights[row]) or 1.0))
-        with suppress(SolveError):
-            found = solve(replace(program.take(kept), objective=goal), self._settings, start)
-            if isinstance(found, Solution):
-                return sign * found.value
-        return np.nan
-
-    def _must_fall_short(self, row: int, others: Flags, weights: Floats) -> bool:
-        point = self.prover.check(others, weights).point
-        return (
-            point is not None and self._program.rows.values(point)[row] < self._program.limit[row]
-        )
+        """The single rows whose loss alone makes everything feasible, each with its nearest limit."""
+        attainable = Attainable(self._program, self.prover, whole, self._settings)
+        found = {int(rows[0]): attainable.limit_of(int(rows[0])) for rows in members if len(rows) == 1}
+        return {row: limit for row, limit in found.items() if not np.isnan(limit)}
 
     def _irreducible(self, members: list[Ints], essential: dict[int, float]) -> list[Ints]:
         """Test each member by leaving it out. What stays has a feasible point to show for it."""

@@ -7,18 +7,11 @@ maximise the resulting value are the multipliers, and their x is the optimum.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from convalloc._arrays import (
-    Flags,
-    Floats,
-    Matrix,
-    ratio,
-    scale_columns,
-    scale_rows,
-    with_entries,
-)
+from convalloc._arrays import Flags, Floats, ratio
 from convalloc.measures.shape import Shape
 from convalloc.solving.box_qp import Symmetric, best_step
 from convalloc.solving.lagrangian import WeightedSum
@@ -26,20 +19,6 @@ from convalloc.solving.lagrangian import WeightedSum
 _CONVERGED = 1e-12
 _ROUNDING = 4e-15
 _LEAST_DAMPING = 1e-13
-
-
-@dataclass(frozen=True, eq=False)
-class Iterate:
-    weights: Floats
-    total: WeightedSum
-    x: Floats
-    # Each row less its target.
-    excess: Floats
-    value: float
-    converged: bool = False
-
-
-Stop = Callable[[Iterate], bool]
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,143 +40,161 @@ class Dual:
     def adjustable(self) -> Flags:
         return self.low < self.high
 
-    @cached_property
-    def pushes_up(self) -> Flags:
-        """Linear rows that ask for more x. Their weights cancel costs, and start from zero."""
-        linear = self.shape.linear
-        rising = with_entries(linear, (linear.data > 0) * 1.0) @ np.ones(self.shape.width) > 0
-        return ~self.shape.curved & ~rising
-
-    def at(self, weights: Floats, near: Floats | None = None) -> Iterate:
+    def at(self, weights: Floats, near: Floats | None = None) -> "Iterate":
         total = WeightedSum.of(self.shape, weights)
         x = total.minimiser(self.lower, self.upper, near)
         excess = self.shape.values(x) - self.targets
-        return Iterate(weights, total, x, excess, float(weights @ excess))
+        return Iterate(self, weights, total, x, excess, float(weights @ excess))
 
-    def residuals(self, now: Iterate) -> Floats:
-        """Each row's excess, less the common level of the rows that share a weight."""
+    def reach(self, x: Floats, moving: Floats) -> Floats:
+        """`sum |slope| * moving` for each row: how much of it the moving part of x accounts for."""
+        shape = self.shape
+        curved = shape.coefficients @ (shape.terms.spread(moving) / shape.terms.sums(x) ** 2)
+        return curved + shape.unsigned_linear @ moving
+
+    def balanced(self, weights: Floats, like: Floats) -> Floats:
+        """The weights, with those that share scaled to add up as they do in `like`."""
         if not self.balance.any():
-            return now.excess
-        shared = now.weights * (self.balance > 0)
-        return now.excess - self.balance * (shared @ now.excess) / (shared @ self.balance)
-
-    def reach(self, now: Iterate, moving: Flags) -> Floats:
-        """How much of each row depends on the moving variables: `sum |slope| x`."""
-        terms, x = self.shape.terms, now.x * moving
-        curved = self.shape.coefficients @ ((terms.denominators @ x) / terms.sums(now.x) ** 2)
-        return curved + self.shape.unsigned_linear @ x
-
-    def inside(self, x: Floats) -> Flags:
-        return (x > self.lower) & (x < self.upper)
+            return weights
+        return np.where(self.balance > 0, weights * (like @ self.balance) / (weights @ self.balance), weights)
 
 
-def first_guess(dual: Dual, middle: Floats, weights: Floats, rounds: int = 40) -> Iterate:
-    """Rough weights for the adjustable rows, by scaling each with its row's own miss."""
-    scaled = dual.adjustable & (~dual.pushes_up | (dual.balance > 0))
-    everywhere = np.ones(len(middle), dtype=bool)
-    sizes = dual.reach(replace(dual.at(weights), x=middle), everywhere)
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    dual: Dual
+    weights: Floats
+    total: WeightedSum
+    x: Floats
+    # Each row less its target.
+    excess: Floats
+    value: float
+    converged: bool = False
+
+    @cached_property
+    def inside(self) -> Flags:
+        return (self.x > self.dual.lower) & (self.x < self.dual.upper)
+
+    @cached_property
+    def reach(self) -> Floats:
+        return self.dual.reach(self.x, self.x * self.inside)
+
+    @cached_property
+    def residuals(self) -> Floats:
+        """Each row's excess, less the common level of the rows that share a weight."""
+        balance = self.dual.balance
+        if not balance.any():
+            return self.excess
+        shared = self.weights * (balance > 0)
+        return self.excess - balance * (shared @ self.excess) / (shared @ balance)
+
+    @cached_property
+    def unmet(self) -> Flags:
+        """The rows whose weight would have to move, and can."""
+        dual, residuals = self.dual, self.residuals
+        return np.where(residuals > 0, self.weights < dual.high, (residuals < 0) & (self.weights > dual.low))
+
+    @property
+    def is_met(self) -> bool:
+        dual = self.dual
+        sizes = np.abs(np.where(dual.balance > 0, self.excess + dual.targets, dual.targets))
+        allowed = _CONVERGED * sizes + _ROUNDING * self.reach
+        return bool((np.abs(self.residuals) <= allowed)[self.unmet].all())
+
+    def wanted_factors(self, most: float) -> Floats:
+        """By what factor each row's variables would have to change for it alone to be met."""
+        miss = np.where(self.dual.shape.falling_lines, -self.residuals, self.residuals)
+        share = ratio(miss, self.reach) + (self.reach == 0) * np.sign(miss) * most
+        return 1 / np.clip(1 - share, 1 / most, most)
+
+
+Stop = Callable[[Iterate], bool]
+
+
+def first_guess(dual: Dual, middle: Floats, weights: Floats) -> Iterate:
+    """Rough weights for the adjustable rows, by scaling each with its row's own miss.
+
+    Linear rows that ask for more x stay at zero: their weights cancel costs, and could overshoot.
+    """
+    scaled = dual.adjustable & (~dual.shape.falling_lines | (dual.balance > 0))
+    sizes = dual.reach(middle, middle)
     own = ratio(weights @ sizes or 1.0, sizes * max(scaled.sum(), 1))
-    weights = np.where(scaled & (dual.balance == 0), np.minimum(own, dual.high), weights)
-    level = weights @ dual.balance
-    best = now = dual.at(weights)
-    for _ in range(rounds if scaled.any() else 0):
-        factors = _wanted_factors(dual, now, dual.residuals(now), 10.0)
-        weights = np.where(scaled, np.clip(now.weights * factors**2, 1e-250, dual.high), weights)
-        if level:
-            weights = np.where(
-                dual.balance > 0, weights * level / (weights @ dual.balance), weights
-            )
-        before, now = now, dual.at(weights, now.x)
+    best = now = dual.at(np.where(scaled & (dual.balance == 0), np.minimum(own, dual.high), weights))
+    for _ in range(40 if scaled.any() else 0):
+        factors = now.wanted_factors(10.0)
+        weights = np.where(scaled, np.clip(now.weights * factors**2, 1e-250, dual.high), now.weights)
+        before, now = now, dual.at(dual.balanced(weights, now.weights), now.x)
         best = now if now.value > best.value else best
-        if abs(now.value - before.value) < 2e-3 * now.value and factors[scaled].max() < 1.5:
+        if abs(now.value - before.value) < 5e-3 * abs(now.value) and factors[scaled].max() < 1.5:
             break
+    # Rows with clear room would only make the first Newton system larger.
+    slack = scaled & (dual.low == 0) & (dual.balance == 0) & (best.wanted_factors(10.0) < 0.85)
+    if slack.any() and (pruned := dual.at(best.weights * ~slack, best.x)).value > best.value:
+        return pruned
     return best
 
 
-def _wanted_factors(dual: Dual, now: Iterate, residuals: Floats, most: float) -> Floats:
-    """By what factor each row's variables would have to change for it alone to be met."""
-    reach = dual.reach(now, dual.inside(now.x))
-    miss = np.where(dual.pushes_up, -residuals, residuals)
-    share = ratio(miss, reach) + (reach == 0) * np.sign(miss) * most
-    return 1 / np.clip(1 - share, 1 / most, most)
-
-
-def ascend(dual: Dual, now: Iterate, stop: Stop | None = None, steps: int = 30) -> Iterate:
+def ascend(now: Iterate, stop: Stop | None = None, steps: int = 30) -> Iterate:
     """Damped Newton steps from `now`, until the rows are met, `stop` holds, or nothing helps."""
-    damping, boldness, before = 1e-6, np.ones(len(now.weights)), np.zeros(len(now.weights))
+    damping, boldness, before = 1e-8, np.ones(len(now.weights)), np.zeros(len(now.weights))
     for _ in range(steps):
         if stop is not None and stop(now):
             break
-        residuals = dual.residuals(now)
-        rising = (residuals > 0) & (now.weights < dual.high)
-        falling = (residuals < 0) & (now.weights > dual.low)
-        if _is_met(dual, now, residuals, rising | falling):
-            return replace(now, converged=True)
-        between = (now.weights > dual.low) & (now.weights < dual.high)
+        if now.is_met:
+            break
         # A row whose variables are all at bounds gives no hint of distance, so its steps grow.
-        unmoved = np.abs(residuals - before) <= 1e-3 * np.abs(residuals)
-        boldness, before = np.where(unmoved, np.minimum(10 * boldness, 1e12), 1.0), residuals
-        model = _Model(dual, now, residuals, rising | falling | between, boldness)
-        following = None
+        unmoved = np.abs(now.residuals - before) <= 1e-3 * np.abs(now.residuals)
+        boldness, before = np.where(unmoved, np.minimum(10 * boldness, 1e12), 1.0), now.residuals
+        model, following = _Model(now, boldness), None
         while following is None and damping < 1e8:
             step = model.step(damping)
-            following, length = (None, 0.0) if step is None else _search(dual, now, residuals, step)
-            change = 0.05 if length == 1 else 100.0 if following is None else 1 / length
+            following, length = (None, 0.0) if step is None else _search(now, step)
+            change = 0.05 if length == 1 else 1e3 if following is None else 1 / length**2
             damping = max(damping * change, _LEAST_DAMPING)
         if following is None or np.array_equal(following.weights, now.weights):
             break
         now = following
-    return now
-
-
-def _is_met(dual: Dual, now: Iterate, residuals: Floats, open_rows: Flags) -> bool:
-    sizes = np.abs(np.where(dual.balance > 0, now.excess + dual.targets, dual.targets))
-    allowed = _CONVERGED * sizes + _ROUNDING * dual.reach(now, dual.inside(now.x))
-    return bool((np.abs(residuals) <= allowed)[open_rows].all())
+    return replace(now, converged=True) if now.is_met else now
 
 
 class _Model:
     """The dual's curvature among the rows whose weights may move."""
 
-    def __init__(self, dual: Dual, now: Iterate, residuals: Floats, moving: Flags, boldness: Floats) -> None:
-        self._dual, self._now = dual, now
-        self._rows = rows = np.flatnonzero(moving)
-        jacobian = dual.shape.take(rows).jacobian(now.x)
+    def __init__(self, now: Iterate, boldness: Floats) -> None:
+        dual, self._now = now.dual, now
+        between = (now.weights > dual.low) & (now.weights < dual.high)
+        self._rows = rows = np.flatnonzero(now.unmet | between)
+        jacobian = dual.shape.jacobian_of(rows, now.x)
         curvatures = now.total.curvatures(now.x)
-        free = dual.inside(now.x) & (curvatures > 0)
-        response = now.total.response(now.x, free, jacobian)
-        self._unit = 1 / np.sqrt(self._full_diagonal(jacobian, curvatures, response))
-        self._response = scale_columns(scale_rows(response, self._unit), self._unit)
-        self._residuals = residuals[rows]
-        self.stuck = response.diagonal() == 0
+        self._response = now.total.response(now.x, now.inside & (curvatures > 0), jacobian)
+        diagonal = self._response.diagonal()
+        self._stuck = diagonal <= 0
+        if self._stuck.any():
+            diagonal = np.where(self._stuck, self._if_released(jacobian, curvatures), diagonal)
+        self._unit = 1 / np.sqrt(diagonal)
+        self._residuals = now.residuals[rows]
         # Rows go as weight^(-1/2). Aiming by that law spares the many short steps of a tangent.
-        factors = _wanted_factors(dual, now, residuals, 5.0)[rows]
-        stretch = factors * (1 + factors) / 2
-        self._aims = self._residuals * np.where(self.stuck, boldness[rows], stretch)
+        factors = now.wanted_factors(5.0)[rows]
+        stretch = np.where(self._stuck, boldness[rows], factors * (1 + factors) / 2)
+        self._aims = self._residuals * stretch
 
-    def _full_diagonal(self, jacobian: Matrix, curvatures: Floats, response: Matrix) -> Floats:
-        """A scale for each row. One whose variables are all at bounds imagines them released."""
-        dual, now = self._dual, self._now
+    def _if_released(self, jacobian: Any, curvatures: Floats) -> Floats:
+        """A scale for rows whose variables are all at bounds: their curvature once those let go."""
+        now, dual = self._now, self._now.dual
         x = np.maximum(now.x, np.minimum(1.0, dual.upper) * (now.x <= dual.lower))
         at_release = np.maximum(curvatures, 2 * ratio(np.abs(now.total.linear), x))
-        typical = np.abs(now.weights) @ dual.reach(now, x > 0) / len(x) or 1.0
+        typical = np.abs(now.weights) @ dual.reach(now.x, now.x) / len(x) or 1.0
         at_release = np.where(at_release > 0, at_release, ratio(typical, x**2))
-        squares = with_entries(jacobian, jacobian.data**2)
-        released = squares @ ratio(dual.lower < dual.upper, at_release)
-        own = response.diagonal()
-        fallback = np.where(released > 0, released, squares @ ratio(1.0, at_release))
-        flat = ratio(np.maximum(now.excess[self._rows] ** 2, 1e-200), typical)
-        return np.where(own > 0, own, np.where(fallback > 0, 1e3 * fallback, flat))
+        released = jacobian**2 @ ratio(dual.lower < dual.upper, at_release)
+        constant = np.maximum(now.excess[self._rows] ** 2, 1e-200) / typical
+        return 1e3 * np.where(released > 0, released, constant)
 
     def step(self, damping: float) -> Floats | None:
-        dual, rows, unit = self._dual, self._rows, self._unit
+        dual, rows, unit = self._now.dual, self._rows, self._unit
         weights = self._now.weights[rows]
         low, high = dual.low[rows] - weights, dual.high[rows] - weights
-        matrix = Symmetric(self._response, np.where(self.stuck, max(damping, 1e-3), damping))
+        matrix = Symmetric(self._response, unit, np.where(self._stuck, max(damping, 1e-3), damping))
         for gains in (self._aims, self._residuals):
-            move = best_step(
-                matrix, gains * unit, low / unit, high / unit, dual.balance[rows] * unit
-            )
+            move = best_step(matrix, gains * unit, low / unit, high / unit, dual.balance[rows] * unit)
             if move is not None and np.isfinite(move).all() and self._residuals @ (move * unit) > 0:
                 step = np.zeros(len(dual.targets))
                 # Steps to a bound land on it exactly, so that slack rows get a price of zero.
@@ -208,22 +205,16 @@ class _Model:
         return None
 
 
-def _search(
-    dual: Dual, now: Iterate, residuals: Floats, step: Floats
-) -> tuple[Iterate | None, float]:
-    slope = residuals @ step
+def _search(now: Iterate, step: Floats) -> tuple[Iterate | None, float]:
+    dual, slope, length = now.dual, now.residuals @ step, 1.0
     noise = 1e-13 * (np.abs(now.weights) @ (np.abs(now.excess) + np.abs(dual.targets)))
-    length = 1.0
     for _ in range(6):
         weights = np.clip(now.weights + length * step, dual.low, dual.high)
-        if dual.balance.any():
-            drift = (now.weights @ dual.balance) / (weights @ dual.balance)
-            weights = np.where(dual.balance > 0, weights * drift, weights)
-        trial = dual.at(weights, now.x)
+        trial = dual.at(dual.balanced(weights, now.weights), now.x)
         gain = trial.value - now.value
         if length * slope < noise and abs(gain) < noise:
             # The values no longer tell a difference, but their slopes still do.
-            gain = length * (slope + dual.residuals(trial) @ step) / 2
+            gain = length * (slope + trial.residuals @ step) / 2
         if gain >= 0.01 * length * slope:
             return trial, length
         length *= 0.3

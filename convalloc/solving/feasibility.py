@@ -2,7 +2,6 @@
 
 import copy
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -18,6 +17,8 @@ from convalloc.solving.program import Functions, Program
 # The two overlap, so every case can be decided, and both lie within the certificate's 1e-8.
 PROVED_MISS = 2e-9
 TOLERATED_MISS = 4e-9
+# A proof of this much needs no sharpening to be trusted.
+CLEAR_MISS = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,11 +40,22 @@ class Prover:
 
     def __init__(self, program: Program, settings: Settings) -> None:
         nothing = Functions(Shape.affine(zeros(0, len(program.upper))))
-        self.program = replace(program, objective=nothing)
+        self.program = program = replace(program, objective=nothing)
         self._settings = replace(settings, route="auto", prefer_dual=True)
-        self.bounds = BoundRows(self.program)
-        self._count = len(program.rows.shape)
-        self._scale = self.program.scale
+        self.bounds = BoundRows(program)
+        self._general = rows = self.bounds.general
+        self._shape = program.stacked.take(rows)
+        self._raw = slice(len(program.rows.shape), None)
+        # A variance that is limited to zero is broken by any amount at all.
+        exact = self._shape.curved & (program.limit[rows] == 0)
+        self._tolerance_scale = program.scale[rows] * np.where(exact, 1e-6, 1.0)
+
+    def with_limits(self, limit: Floats) -> "Prover":
+        """A prover for other limits on the rows that are bounds, sharing everything else."""
+        other = copy.copy(self)
+        other.bounds = copy.copy(self.bounds)
+        other.bounds.at = self.bounds.positions(limit)
+        return other
 
     @np.errstate(over="ignore", invalid="ignore", divide="ignore")
     def check(self, kept: Flags, start: Floats | None = None, early: bool = True) -> Verdict:
@@ -52,126 +64,109 @@ class Prover:
         With a start, and `early`, any clear proof will do; otherwise the strongest is sought.
         """
         box = self.bounds.box(kept)
-        if (verdict := self._crossing(box)) is not None:
-            return verdict
+        if len(crossed := np.flatnonzero(box.lower > box.upper)):
+            weights = np.zeros(len(kept))
+            owners = np.array([box.lower_row[crossed[0]], box.upper_row[crossed[0]]])
+            weights[owners[owners >= 0]] = 1.0
+            return Verdict(None, weights, np.inf)
         general = kept & ~self.bounds.is_bound
         if not general.any():
             return Verdict(box.lower, np.zeros(len(kept)), 0.0)
-        verdict = None
-        if not general[self._count :].any():
-            verdict = self._by_newton(box, general, start, early and start is not None)
-            if verdict is None and start is not None:
-                verdict = self._by_newton(box, general, None, early)
-        return verdict or self._by_minimax(box, general)
-
-    def with_bound_limits(self, limit: Floats) -> "Prover":
-        """A prover for other limits on the rows that are bounds, sharing everything else."""
-        other = copy.copy(self)
-        other.bounds = copy.copy(self.bounds)
-        other.bounds.at = self.bounds.positions(limit)
-        return other
+        for weights_so_far in [] if general[self._raw].any() else [start, None][start is None :]:
+            if verdict := self._by_newton(box, general, weights_so_far, early and start is not None):
+                return verdict
+        return self._by_minimax(box, general)
 
     def proved_miss(self, kept: Flags, weights: Floats) -> float:
         """The least violation of the kept rows that these weights prove, without any search."""
-        box = self.bounds.box(kept)
-        weights = np.where(kept & ~self.bounds.is_bound, weights, 0.0)
-        if weights[self._count :].any() or not weights.any() or (box.lower > box.upper).any():
+        box, weights = self.bounds.box(kept), weights * kept
+        if weights[self._raw].any() or not weights[self._general].any() or (box.lower > box.upper).any():
             return -np.inf
-        return self._proof(box, weights[: self._count], None)[0]
+        return self._proof(box, weights[self._general], None)[0]
 
     def contributions(self, verdict: Verdict) -> Floats:
         """About how much of a proof each row carries. For a bound, it is what its loss would cost."""
         weights, bounds = verdict.weights, self.bounds
-        worth = np.abs(weights) * self._scale
-        general = np.where(bounds.is_bound, 0.0, weights)
-        if general[self._count :].any() or not general.any():
+        worth = np.abs(weights) * self.program.scale
+        if weights[self._raw].any() or not weights[self._general].any():
             return worth
         box, free = bounds.box(weights != 0), bounds.box(np.zeros(len(weights), dtype=bool))
-        total = WeightedSum.of(self.program.stacked, general[: self._count])
+        total = WeightedSum.of(self._shape, weights[self._general])
         x = total.minimiser(box.lower, box.upper)
         losses = -total.changes(x, total.minimiser(free.lower, free.upper, x) - x)
         worth[bounds.rows] = losses[bounds.variable]
         return worth
 
     def _proof(self, box: Box, weights: Floats, near: Floats | None) -> tuple[float, Floats]:
-        shape, limit = self.program.stacked, self.program.limit[: self._count]
-        x = WeightedSum.of(shape, weights).minimiser(box.lower, box.upper, near)
-        bound = lower_bound(shape, weights, limit, box.lower, box.upper, x)
-        return bound / (np.abs(weights) @ self._proof_scale[: self._count] or 1e-300), x
-
-    @cached_property
-    def _proof_scale(self) -> Floats:
-        """A variance limited to zero is broken by any amount at all."""
-        exact = np.zeros(len(self._scale), dtype=bool)
-        exact[: self._count] = self.program.rows.shape.curved
-        return np.where(exact & (self.program.limit == 0), 1e-6 * self._scale, self._scale)
-
-    def _crossing(self, box: Box) -> Verdict | None:
-        crossed = np.flatnonzero(box.lower > box.upper)
-        if not len(crossed):
-            return None
-        weights = np.zeros(len(self._scale))
-        owners = np.array([box.lower_row[crossed[0]], box.upper_row[crossed[0]]])
-        weights[owners[owners >= 0]] = 1.0
-        return Verdict(None, weights, np.inf)
+        """The miss that weights on the general rows prove, and the Lagrangian's slopes there."""
+        total = WeightedSum.of(self._shape, weights)
+        x = total.minimiser(box.lower, box.upper, near)
+        limit = self.program.limit[self._general]
+        bound = lower_bound(self._shape, weights, limit, box.lower, box.upper, x)
+        return bound / (np.abs(weights) @ self._tolerance_scale or 1e-300), x
 
     def _verdict(self, box: Box, general: Flags, x: Floats, weights: Floats) -> Verdict | None:
         miss = float(self.program.violations(x)[general].max())
         if miss <= TOLERATED_MISS:
             return Verdict(x, weights, max(miss, 0.0))
-        if weights[self._count :].any():
+        if weights[self._raw].any():
             return None
-        proved, x = self._proof(box, weights[: self._count], x)
+        proved, x = self._proof(box, weights[self._general], x)
         if not proved > PROVED_MISS:
             return None
-        slopes = WeightedSum.of(self.program.stacked, weights[: self._count]).slopes(x)
+        slopes = WeightedSum.of(self._shape, weights[self._general]).slopes(x)
         return Verdict(None, self.bounds.price(box, x, slopes, weights)[0], proved)
 
-    def _by_newton(
-        self, box: Box, general: Flags, start: Floats | None, early: bool
-    ) -> Verdict | None:
-        """Minimise the worst relative miss of the inequalities, and stop once its sign is known."""
-        program, count = self.program, self._count
-        used, equal, scale = general[:count], program.equal[:count], self._scale[:count]
+    def least_miss(self, box: Box, kept: Flags, start: Floats | None) -> Iterate | None:
+        """A first iterate for minimising the worst relative miss of the kept inequalities."""
+        program, rows = self.program, self._general
+        used, equal, scale = kept[rows], program.equal[rows], program.scale[rows]
         balance = scale * (used & ~equal)
         if not balance.any():
             return None
         high = np.where(used, np.inf, 0.0)
         low = np.where(equal, -high, 0.0)
-        dual = Dual(
-            program.stacked, program.limit[:count], low, high, balance, box.lower, box.upper
-        )
-        weights = np.zeros(count) if start is None else np.clip(start[:count], low, high)
+        dual = Dual(self._shape, program.limit[rows], low, high, balance, box.lower, box.upper)
+        weights = np.zeros(len(rows)) if start is None else np.clip(start[rows], low, high)
         if weights @ balance > 0:
-            now = dual.at(weights / (weights @ balance))
-        else:
-            middle = np.clip(program.middle, box.lower, box.upper)
-            now = first_guess(dual, middle, (balance > 0) / scale / (balance > 0).sum())
+            return dual.at(weights / (weights @ balance))
+        middle = np.clip(program.middle, box.lower, box.upper)
+        return first_guess(dual, middle, (balance > 0) / scale / (balance > 0).sum())
+
+    def worst_miss_at(self, now: Iterate) -> float:
+        misses = np.where(now.dual.low < 0, np.abs(now.excess), now.excess) / self._tolerance_scale
+        return float(misses[now.dual.adjustable].max())
+
+    def _by_newton(self, box: Box, general: Flags, start: Floats | None, early: bool) -> Verdict | None:
+        if (now := self.least_miss(box, general, start)) is None:
+            return None
 
         def is_decided(now: Iterate) -> bool:
-            misses = np.where(equal, np.abs(now.excess), now.excess) / self._proof_scale[:count]
-            proved = now.value / (np.abs(now.weights) @ scale)
-            return bool(misses[used].max() <= 1e-10 or (early and proved > 1e-7))
+            proved = now.value / (np.abs(now.weights) @ self.program.scale[self._general])
+            return self.worst_miss_at(now) <= 1e-10 or (early and proved > CLEAR_MISS)
 
-        now = ascend(dual, now, is_decided, steps=30)
-        return self._verdict(box, general, now.x, np.pad(now.weights, (0, len(general) - count)))
+        now = ascend(now, is_decided, steps=15 if start is not None else 30)
+        weights = np.zeros(len(general))
+        weights[self._general] = now.weights
+        return self._verdict(box, general, now.x, weights)
 
     def _by_minimax(self, box: Box, general: Flags) -> Verdict:
         """The same by every method there is, with an equality as two inequalities."""
-        program = self.program
-        misses, origin, signs = worst_miss(program, general, self._scale, 0 * self._scale)
+        program, scale = self.program, self.program.scale
+        misses, origin, signs = worst_miss(program, general, scale, 0 * scale)
         minimax = replace(
             program.take(np.arange(0)), objective=misses, lower=box.lower, upper=box.upper
         )
         for found in Search(minimax, self._settings).candidates(None):
             if found is None:
                 continue
+            shares = found.multipliers.objective
+            shares = np.where(shares > (0 if found.independent else 1e-7), shares, 0.0)
             weights = np.zeros(len(general))
-            np.add.at(weights, origin, signs * found.multipliers.objective / self._scale[origin])
+            np.add.at(weights, origin, signs * shares / scale[origin])
             if verdict := self._verdict(box, general, found.x, weights):
                 return verdict
             if not found.independent and found.bound - 1 > PROVED_MISS:
-                weights[np.abs(weights) * self._scale < 1e-7] = 0.0
                 held = np.abs(found.box_slopes) * np.maximum(found.x, 1) > 1e-7
                 at_bounds = np.where(found.box_slopes > 0, box.lower, box.upper)
                 priced = self.bounds.price(box, at_bounds, found.box_slopes * held, weights)[0]

@@ -37,15 +37,14 @@ class WeightedSum:
 
     def pull(self, x: Floats) -> Floats:
         """How fast the reciprocal terms fall as each variable grows."""
-        return self.terms.transposed @ (self.amounts / self.terms.sums(x) ** 2)
+        return self.terms.gather(self.amounts / self.terms.sums(x) ** 2)
 
     def slopes(self, x: Floats) -> Floats:
         return self.linear - self.pull(x)
 
     def curvatures(self, x: Floats) -> Floats:
         """The Hessian's diagonal."""
-        squared = with_entries(self.terms.transposed, self.terms.transposed.data**2)
-        return squared @ self._bends(x)
+        return self.terms.gather(self._bends(x), power=2)
 
     def _bends(self, x: Floats) -> Floats:
         sums = self.terms.sums(x)
@@ -60,6 +59,8 @@ class WeightedSum:
         if not self.terms.separable:
             return self._coupled_minimiser(lower, upper, start)
         terms = self.terms
+        if terms.plain and (self.linear > 0).all():
+            return np.clip(np.sqrt(self.amounts / self.linear) - terms.offsets, lower, upper)
         variable, rate = terms.denominators.indices, terms.denominators.data
         # Each term alone gives a size in closed form, and several together give more than any one.
         wanted = np.sqrt(ratio(self.amounts * rate, np.maximum(self.linear, 0)[variable]))
@@ -142,15 +143,17 @@ class WeightedSum:
             solved[free] = splu(hessian.tocsc()).solve(right[free])
         return solved
 
-    def response(self, x: Floats, free: Flags, jacobian: Matrix, added: Floats | float = 0.0) -> Matrix:
+    def response(self, x: Floats, free: Flags, jacobian: Any, added: Floats | float = 0.0) -> Any:
         """`J H^-1 J'` over the free variables: how fast rows fall as their weights rise."""
+        is_dense = isinstance(jacobian, np.ndarray)
         if not self.terms.separable:
-            return as_matrix(jacobian @ self.solve_hessian(x, free, jacobian.T.toarray(), added))
-        root = scale_columns(jacobian, np.sqrt(ratio(free, self.curvatures(x) + added)))
-        if root.shape[0] ** 2 * root.shape[1] <= 400 * root.nnz:
-            dense = root.toarray()
-            return as_matrix(dense @ dense.T)
-        return as_matrix(root @ root.T)
+            right = jacobian.T if is_dense else jacobian.T.toarray()
+            return jacobian @ self.solve_hessian(x, free, right, added)
+        roots = np.sqrt(ratio(free, self.curvatures(x) + added))
+        root = jacobian * roots if is_dense else scale_columns(jacobian, roots)
+        if not is_dense and root.shape[0] ** 2 * root.shape[1] <= 200 * root.nnz:
+            root = root.toarray()
+        return root @ root.T
 
 
 def term_changes(terms: Terms, x: Floats, steps: Floats) -> Matrix:

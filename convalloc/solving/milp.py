@@ -118,7 +118,7 @@ class _Model:
         program, count = self._program, len(self._program.rows.shape)
         limit = program.limit - margins + TOLERANCE / 2 * np.abs(program.limit) * ~program.equal
         penalty = 0.0
-        if len(rows := np.flatnonzero(~BoundRows(program).is_bound[:count])):
+        if len(rows := BoundRows(program).general):
             shape = program.stacked.take(len(program.objective.shape) + rows)
             steps, tight = self._step_sizes(shape), program.scale[rows] / 100
             scale = np.clip(np.where(steps > 0, steps, tight), 1e-4 * tight * shape.curved, tight)

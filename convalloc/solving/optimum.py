@@ -47,16 +47,15 @@ class Search:
 
     @cached_property
     def dual(self) -> Dual:
-        program, count = self.program, len(self.program.rows.shape)
-        high = np.where(self.bounds.is_bound, 0.0, program.penalty)[:count]
-        low = np.where(program.equal[:count], -high, 0.0)
+        program, rows = self.program, self.bounds.general
         shared, goals = self._goals > 1, np.ones(self._goals)
+        high = program.penalty[rows]
         return Dual(
-            program.stacked,
-            targets=np.concatenate([0 * goals, program.limit[:count]]),
-            low=np.concatenate([goals * (not shared), low]),
+            program.stacked.take(np.concatenate([np.arange(self._goals), self._goals + rows])),
+            targets=np.concatenate([0 * goals, program.limit[rows]]),
+            low=np.concatenate([goals * (not shared), np.where(program.equal[rows], -high, 0.0)]),
             high=np.concatenate([goals * (np.inf if shared else 1.0), high]),
-            balance=np.concatenate([goals * shared, np.zeros(count)]),
+            balance=np.concatenate([goals * shared, np.zeros(len(rows))]),
             lower=self.box.lower,
             upper=self.box.upper,
         )
@@ -116,7 +115,7 @@ class Search:
 
     def _iterate(self, multipliers: Multipliers, near: Floats | None = None) -> Iterate:
         valid = admissible(self.program, multipliers)
-        weights = np.concatenate([valid.objective, valid.rows])
+        weights = np.concatenate([valid.objective, valid.rows[self.bounds.general]])
         return self.dual.at(np.clip(weights, self.dual.low, self.dual.high), near)
 
     @cached_property
@@ -132,7 +131,7 @@ class Search:
         return self.looks_infeasible
 
     def _ascend(self, now: Iterate, steps: int = 30) -> Iterate:
-        return ascend(self.dual, now, self._passes_ceiling, steps)
+        return ascend(now, self._passes_ceiling, steps)
 
     def _refinements(self, now: Iterate, near: Floats | None, route: str) -> Iterator[Solution]:
         """Newton's method, then the central path. `near` is a point known to be almost optimal."""
@@ -141,21 +140,22 @@ class Search:
         for start, depth in starts:
             if self.looks_infeasible:
                 return
-            found = follow_path(self.dual, start, depth, self._passes_ceiling)
+            found = follow_path(start, depth, self._passes_ceiling)
             yield self._judge(self._ascend(self.dual.at(found.weights, found.x), 4), route)
             yield self._judge(found, route)
 
     def _judge(self, now: Iterate, route: str) -> Solution:
         program, box = self.program, self.box
         x, violation = tidied(program, box, now.x)
-        found = Multipliers(*np.split(now.weights, [self._goals]))
+        found = Multipliers(now.weights[: self._goals], np.zeros(len(program.limit)))
+        found.rows[self.bounds.general] = now.weights[self._goals :]
         value, bound = program.value(x), dual_bound(program, box, found, x)
         if value == 0 and bound < 0:
             # Nothing is left to gain, so no row has a price.
             now = self._iterate(found := replace(found, rows=0 * found.rows), x)
             now, bound = replace(now, converged=True), dual_bound(program, box, found, x)
         pull = now.total.pull(x)
-        gross = program.stacked.gross_slopes(now.weights) + pull
+        gross = self.dual.shape.gross_slopes(now.weights) + pull
         slopes = now.total.linear - pull
         slopes[np.abs(slopes) <= 1e-11 * gross] = 0.0
         held = self._snapped(x, 1e-13 if now.converged else 1e-6)

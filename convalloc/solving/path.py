@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from convalloc._arrays import Floats, ratio, scale_columns, scale_rows
+from convalloc._arrays import Floats, ratio
 from convalloc.solving.box_qp import Symmetric
 from convalloc.solving.dual import Dual, Iterate, Stop
 from convalloc.solving.lagrangian import WeightedSum
@@ -71,8 +71,7 @@ class _Path:
         dual, rows = self.dual, self.rows
         inset = depth * np.minimum(dual.upper - dual.lower, np.maximum(now.x, 1.0))
         x = np.clip(now.x, dual.lower + inset, dual.upper - inset)
-        everywhere = np.ones(len(x), dtype=bool)
-        sizes = dual.reach(replace(now, x=x), everywhere) + np.abs(dual.targets)
+        sizes = dual.reach(x, x) + np.abs(dual.targets)
         typical = depth * (np.abs(now.weights) @ sizes or 1.0) / max(len(self.held), 1)
         least = np.minimum(ratio(typical, sizes, 1.0), depth * dual.high)
         weights = now.weights.copy()
@@ -96,7 +95,7 @@ class _System:
         dual, x, weights = path.dual, point.x, point.weights
         self._path, self._point = path, point
         self._total = total = WeightedSum.of(dual.shape, weights)
-        self._jacobian = path.shape.jacobian(x)
+        self._jacobian = path.shape.jacobian_of(np.arange(len(path.rows)), x)
         values = path.shape.values(x)
         self._excess = values - dual.targets[path.rows] - point.level * path.balance
         pull = total.pull(x)
@@ -123,8 +122,7 @@ class _System:
         self._stiffness, self._slack = path.gather(point.push / point.room)
         response = total.response(x, path.free, self._jacobian, self._stiffness)
         self._unit = np.sqrt(ratio(1.0, response.diagonal() + self._slack, 1.0))
-        scaled = scale_columns(scale_rows(response, self._unit), self._unit)
-        self._solve = Symmetric(scaled, self._slack * self._unit**2 + 1e-14).solver()
+        self._solve = Symmetric(response, self._unit, self._slack * self._unit**2 + 1e-14).solver()
 
     def _x_step(self, right: Floats) -> Floats:
         return self._total.solve_hessian(self._point.x, self._path.free, right, self._stiffness)
@@ -154,8 +152,9 @@ def _longest(point: _Point, step: _Point) -> float:
     return 1 / max(shrink, 1e-3)
 
 
-def follow_path(dual: Dual, now: Iterate, depth: float, stop: Stop | None = None) -> Iterate:
+def follow_path(now: Iterate, depth: float, stop: Stop | None = None) -> Iterate:
     """From near `now` to the optimum. A smaller `depth` trusts `now` more."""
+    dual = now.dual
     path = _Path(dual)
     point = path.start(now, depth)
     best, least, stalled, scales = point, np.inf, 0, None
@@ -176,7 +175,7 @@ def follow_path(dual: Dual, now: Iterate, depth: float, stop: Stop | None = None
         length = min(1.0, max(0.95, min(1 - distance, 0.9999)) * _longest(point, step))
         # The rows' linear model holds only while no sum shrinks by much.
         sums = dual.shape.terms.sums(point.x)
-        shrink = (-(dual.shape.terms.denominators @ step.x) / sums).max(initial=0.0)
+        shrink = (-(dual.shape.terms.spread(step.x)) / sums).max(initial=0.0)
         point = path.aligned(point.moved(step, min(length, 0.7 / max(shrink, 0.1))))
     return _settled(path, best, scales, converged=least < 1e-11)
 
@@ -204,4 +203,4 @@ def _settled(path: _Path, point: _Point, scales: tuple[Floats, Floats] | None, c
     weights[path.rows] = np.clip(unknowns[width:], dual.low[path.rows], dual.high[path.rows])
     excess = dual.shape.values(x) - dual.targets
     total = WeightedSum.of(dual.shape, weights)
-    return Iterate(weights, total, x, excess, dual.at(weights, x).value, converged)
+    return Iterate(dual, weights, total, x, excess, dual.at(weights, x).value, converged)

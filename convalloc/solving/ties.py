@@ -108,8 +108,7 @@ class _Ties:
         slopes = self._with_balance(scale_columns(self._jacobian, self._x * free), self._general)
         lengths = np.sqrt(slopes.power(2).sum(axis=1))
         unit = ratio(1.0, lengths, 1.0)
-        slopes = scale_rows(slopes, unit)
-        solve = Symmetric(as_matrix(slopes @ slopes.T), np.full(count, 1e-13)).solver()
+        solve = Symmetric(slopes @ slopes.T, unit, np.full(count, 1e-13)).solver()
         direction = np.random.default_rng(0).uniform(1, 2, count)
         for _ in range(3):
             direction = 1e-13 * solve(direction)

@@ -1,0 +1,101 @@
+"""The nearest limit on one row at which all the rows can hold."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from convalloc._arrays import Flags, Floats
+from convalloc.solving.dual import Iterate, ascend
+from convalloc.solving.feasibility import CLEAR_MISS, Prover, Verdict
+from convalloc.solving.optimum import Settings
+from convalloc.solving.program import Multipliers, Program, Solution
+from convalloc.solving.solve import solve
+
+_MOST_SHIFTS = 12
+
+
+class Attainable:
+    """For an infeasible programme, given the verdict on all of its hard rows."""
+
+    def __init__(self, program: Program, prover: Prover, whole: Verdict, settings: Settings) -> None:
+        self._program, self._prover, self._whole = program, prover, whole
+        self._settings = replace(settings, route="auto", prefer_dual=True)
+        # A row that some proof does without cannot be the cure on its own.
+        self._suspects = whole.weights != 0
+
+    @np.errstate(over="ignore", invalid="ignore", divide="ignore")
+    def limit_of(self, row: int) -> float:
+        """NaN if no limit on this row alone would do."""
+        others = self._program.hard.copy()
+        others[row] = False
+        if not self._suspects[row] or self._prover.proved_miss(others, self._whole.weights) > CLEAR_MISS:
+            return np.nan
+        if (limit := self._by_shifting(row, others)) is not None:
+            return limit
+        verdict = self._prover.check(others, self._whole.weights)
+        if verdict.point is None:
+            self._suspects &= verdict.weights != 0
+            return np.nan
+        return self._by_minimising(row, others, verdict.point)
+
+    def _by_shifting(self, row: int, others: Flags) -> float | None:
+        """Move the limit as far as the current proof demands, improve the proof, and repeat.
+
+        The proof's value is convex in the limit, so no move goes too far, and the first limit with
+        a feasible point is the nearest. It takes a few Newton steps, where minimising takes many.
+        """
+        program, prover, bounds = self._program, self._prover, self._prover.bounds
+        if program.rows.raw or np.isinf(self._whole.miss):
+            return None
+        is_bound = bool(bounds.is_bound[row])
+        box = bounds.box(program.hard)
+        if (now := prover.least_miss(box, program.hard, self._whole.weights)) is None:
+            return None
+        if is_bound and program.equal[row]:
+            return None
+        place = int(np.flatnonzero((bounds.rows if is_bound else bounds.general) == row)[0])
+        rest = bounds.box(others)
+        for _ in range(_MOST_SHIFTS):
+            if is_bound:
+                moved = self._moved_bound(now, place, rest.lower, rest.upper)
+            else:
+                moved = _moved_target(now, place)
+            if moved is None:
+                return None
+            now = moved
+            if prover.worst_miss_at(now) <= 1e-11 and abs(now.value) <= 1e-11:
+                found = program.rows.shape.take(np.array([row])).values(now.x)[0] if is_bound else now.dual.targets[place]
+                return float(found)
+            now = ascend(now, steps=1)
+        return None
+
+    def _moved_bound(self, now: Iterate, place: int, lowest: Floats, highest: Floats) -> Iterate | None:
+        bounds, dual = self._prover.bounds, now.dual
+        variable, side = bounds.variable[place], "lower" if bounds.from_below[place] else "upper"
+        ends = getattr(dual, side).copy()
+        slope = now.total.slopes(now.x)[variable]
+        if now.x[variable] != ends[variable] or not slope or (slope > 0) != (side == "lower"):
+            return None
+        ends[variable] -= now.value / slope
+        if not lowest[variable] <= ends[variable] <= highest[variable]:
+            return None
+        return replace(dual, **{side: ends}).at(now.weights, now.x)
+
+    def _by_minimising(self, row: int, others: Flags, point: Floats) -> float:
+        """For an equality, the nearest value is on the side where the other rows' points lie."""
+        program, weights = self._program, self._whole.weights
+        short = program.equal[row] and program.rows.values(point)[row] < program.limit[row]
+        sign, kept = -1.0 if short else 1.0, np.flatnonzero(others)
+        goal = program.rows.take(np.array([row])).mapped(np.array([sign]), np.zeros(1))
+        start = Multipliers(np.ones(1), weights[kept] / (abs(weights[row]) or 1.0))
+        found = solve(replace(program.take(kept), objective=goal), self._settings, start)
+        return sign * found.value if isinstance(found, Solution) else np.nan
+
+
+def _moved_target(now: Iterate, place: int) -> Iterate | None:
+    if not now.weights[place]:
+        return None
+    shift = np.zeros(len(now.weights))
+    shift[place] = now.value / now.weights[place]
+    dual = replace(now.dual, targets=now.dual.targets + shift)
+    return replace(now, dual=dual, excess=now.excess - shift, value=0.0, converged=False)
