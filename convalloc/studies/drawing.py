@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from convalloc._arrays import Floats, Ints
 from convalloc._words import counted
@@ -91,7 +90,8 @@ def _sample(
     sample = table.data.iloc[chosen].reset_index(drop=True)
     for name in variables:
         if (column := table.resolve(name)) not in ids and sample[column].dtype.kind not in "biuf":
-            sample[column] = _tidy(table.numbers(column, FINITE, may_be_empty=True)[chosen])
+            sample[column] = table.numbers(column, FINITE, may_be_empty=True)[chosen]
+    sample = sample.apply(_without_point) if len(sample) else sample
     for name, values in added.items():
         # The design's columns keep their names, so that no analysis picks up an older weight.
         aside = name
@@ -102,9 +102,14 @@ def _sample(
     return sample
 
 
-def _tidy(values: Floats) -> NDArray[Any]:
-    is_whole = (np.abs(values) < 2**53).all() and (values == np.round(values)).all()
-    return values.astype(np.int64) if is_whole else values
+def _without_point(cells: "pd.Series") -> "pd.Series":
+    """Whole floats as integers, so that the code 12 is not written as 12.0."""
+    if cells.dtype.kind != "f":
+        return cells
+    filled = cells.dropna()
+    if not ((filled.abs() < 2**53) & (filled == filled.round())).all():
+        return cells
+    return cells.astype("int64" if len(filled) == len(cells) else "Int64")
 
 
 def check_seed(seed: object) -> None:

@@ -136,6 +136,15 @@ def test_labels_are_safe_and_read_back(name):
         assert {cell for cell in cells if cell[0] in "=+-@"} == {"-5"}
 
 
+@pytest.mark.parametrize("name", ["sample.csv", "sample.xlsx"])
+def test_codes_stored_as_floats_gain_no_point(name):
+    pd.DataFrame({"s": [12.0, 7.0], "y": 1.5, "zip": [None, 8001.0]}).to_parquet("units.parquet")
+    assert run(["draw", "p.toml", "--data", "units.parquet", "--out", name]) == 0
+    sample = ca.read_table(name)
+    assert list(sample["s"].astype(str)) == ["12", "7"]
+    assert sample["zip"][1] in ("8001", 8001)
+
+
 def test_variables_are_written_as_numbers():
     UNITS.assign(y=UNITS["y"] + 0.5).to_csv("frame.csv", index=False, sep=";", decimal=",")
     assert run(["draw", "p.toml", "--out", "sample.csv"]) == 0
