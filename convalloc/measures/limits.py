@@ -109,11 +109,7 @@ class Limit(Softenable):
             (rows._shape.linear.data < 0).any() or (rows._shape.constant < 0).any()
         ):
             allowed = ranges.FINITE
-        if (
-            self.measure._unit == "ratio"
-            and self._typed
-            and not (percentages and all(percentages))
-        ):
+        if self.measure._unit == "ratio" and self._typed and not (percentages and all(percentages)):
             allowed = _RATIO
         values = row_values(self.value, self.measure, rows, strata, allowed, "The limit")
         return np.asarray(values)

@@ -64,7 +64,9 @@ class Terms:
         """Whether term i is variable i, the usual case, which needs no matrix product."""
         sums = self.denominators
         square = self.separable and sums.shape[0] == sums.shape[1]
-        return square and bool((sums.indices == np.arange(len(self))).all() & (sums.data == 1).all())
+        return square and bool(
+            (sums.indices == np.arange(len(self))).all() & (sums.data == 1).all()
+        )
 
     def spread(self, x: Floats) -> Floats:
         """`denominators @ x`."""

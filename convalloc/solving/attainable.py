@@ -17,7 +17,9 @@ _MOST_SHIFTS = 12
 class Attainable:
     """For an infeasible programme, given the verdict on all of its hard rows."""
 
-    def __init__(self, program: Program, prover: Prover, whole: Verdict, settings: Settings) -> None:
+    def __init__(
+        self, program: Program, prover: Prover, whole: Verdict, settings: Settings
+    ) -> None:
         self._program, self._prover, self._whole = program, prover, whole
         self._settings = replace(settings, route="auto", prefer_dual=True)
         # A row that some proof does without cannot be the cure on its own.
@@ -28,7 +30,10 @@ class Attainable:
         """NaN if no limit on this row alone would do."""
         others = self._program.hard.copy()
         others[row] = False
-        if not self._suspects[row] or self._prover.proved_miss(others, self._whole.weights) > CLEAR_MISS:
+        if (
+            not self._suspects[row]
+            or self._prover.proved_miss(others, self._whole.weights) > CLEAR_MISS
+        ):
             return np.nan
         if (limit := self._by_shifting(row, others)) is not None:
             return limit
@@ -45,17 +50,15 @@ class Attainable:
         a feasible point is the nearest. It takes a few Newton steps, where minimising takes many.
         """
         program, prover, bounds = self._program, self._prover, self._prover.bounds
-        if program.rows.raw or np.isinf(self._whole.miss):
-            return None
         is_bound = bool(bounds.is_bound[row])
+        if program.rows.raw or np.isinf(self._whole.miss) or (is_bound and program.equal[row]):
+            return None
         box = bounds.box(program.hard)
         if (now := prover.least_miss(box, program.hard, self._whole.weights)) is None:
             return None
-        if is_bound and program.equal[row]:
-            return None
         place = int(np.flatnonzero((bounds.rows if is_bound else bounds.general) == row)[0])
         rest = bounds.box(others)
-        for _ in range(_MOST_SHIFTS):
+        for shifts in range(_MOST_SHIFTS):
             if is_bound:
                 moved = self._moved_bound(now, place, rest.lower, rest.upper)
             else:
@@ -64,12 +67,21 @@ class Attainable:
                 return None
             now = moved
             if prover.worst_miss_at(now) <= 1e-11 and abs(now.value) <= 1e-11:
-                found = program.rows.shape.take(np.array([row])).values(now.x)[0] if is_bound else now.dual.targets[place]
+                found = (
+                    program.rows.shape.take(np.array([row])).values(now.x)[0]
+                    if is_bound
+                    else now.dual.targets[place]
+                )
                 return float(found)
-            now = ascend(now, steps=1)
+            # One step a shift is usually enough; rows at a kink need the method's full patience.
+            now = ascend(now, steps=1 if shifts < 4 else 20)
+            if shifts >= 4 and not now.converged and now.value <= 1e-11:
+                break
         return None
 
-    def _moved_bound(self, now: Iterate, place: int, lowest: Floats, highest: Floats) -> Iterate | None:
+    def _moved_bound(
+        self, now: Iterate, place: int, lowest: Floats, highest: Floats
+    ) -> Iterate | None:
         bounds, dual = self._prover.bounds, now.dual
         variable, side = bounds.variable[place], "lower" if bounds.from_below[place] else "upper"
         ends = getattr(dual, side).copy()

@@ -23,7 +23,9 @@ class Symmetric:
             scaled = scale_columns(scale_rows(as_matrix(values), unit), unit)
             self.values = as_matrix(scaled + diagonal(added))
         else:
-            self.values = (values.toarray() if sparse.issparse(values) else values) * np.outer(unit, unit)
+            self.values = (values.toarray() if sparse.issparse(values) else values) * np.outer(
+                unit, unit
+            )
             self.values.flat[:: len(unit) + 1] += added
 
     def solver(self, rows: Flags | None = None) -> Callable[[Floats], Floats]:

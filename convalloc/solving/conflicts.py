@@ -12,7 +12,6 @@ from convalloc.solving.optimum import Settings
 from convalloc.solving.program import Program
 
 
-
 @dataclass(frozen=True, eq=False)
 class Block:
     """Rows that the user knows as one rule. Beyond `most`, their bounds count as one member."""
@@ -109,7 +108,9 @@ class ConflictSearch:
     def _essential(self, members: list[Ints], whole: Verdict) -> dict[int, float]:
         """The single rows whose loss alone makes everything feasible, each with its nearest limit."""
         attainable = Attainable(self._program, self.prover, whole, self._settings)
-        found = {int(rows[0]): attainable.limit_of(int(rows[0])) for rows in members if len(rows) == 1}
+        found = {
+            int(rows[0]): attainable.limit_of(int(rows[0])) for rows in members if len(rows) == 1
+        }
         return {row: limit for row, limit in found.items() if not np.isnan(limit)}
 
     def _irreducible(self, members: list[Ints], essential: dict[int, float]) -> list[Ints]:

@@ -19,6 +19,8 @@ from convalloc.solving.lagrangian import WeightedSum
 _CONVERGED = 1e-12
 _ROUNDING = 4e-15
 _LEAST_DAMPING = 1e-13
+# Steps that keep falling short mean kinks, which the central path handles better.
+_MOST_SETBACKS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +58,9 @@ class Dual:
         """The weights, with those that share scaled to add up as they do in `like`."""
         if not self.balance.any():
             return weights
-        return np.where(self.balance > 0, weights * (like @ self.balance) / (weights @ self.balance), weights)
+        return np.where(
+            self.balance > 0, weights * (like @ self.balance) / (weights @ self.balance), weights
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +95,9 @@ class Iterate:
     def unmet(self) -> Flags:
         """The rows whose weight would have to move, and can."""
         dual, residuals = self.dual, self.residuals
-        return np.where(residuals > 0, self.weights < dual.high, (residuals < 0) & (self.weights > dual.low))
+        return np.where(
+            residuals > 0, self.weights < dual.high, (residuals < 0) & (self.weights > dual.low)
+        )
 
     @property
     def is_met(self) -> bool:
@@ -118,10 +124,14 @@ def first_guess(dual: Dual, middle: Floats, weights: Floats) -> Iterate:
     scaled = dual.adjustable & (~dual.shape.falling_lines | (dual.balance > 0))
     sizes = dual.reach(middle, middle)
     own = ratio(weights @ sizes or 1.0, sizes * max(scaled.sum(), 1))
-    best = now = dual.at(np.where(scaled & (dual.balance == 0), np.minimum(own, dual.high), weights))
+    best = now = dual.at(
+        np.where(scaled & (dual.balance == 0), np.minimum(own, dual.high), weights)
+    )
     for _ in range(40 if scaled.any() else 0):
         factors = now.wanted_factors(10.0)
-        weights = np.where(scaled, np.clip(now.weights * factors**2, 1e-250, dual.high), now.weights)
+        weights = np.where(
+            scaled, np.clip(now.weights * factors**2, 1e-250, dual.high), now.weights
+        )
         before, now = now, dual.at(dual.balanced(weights, now.weights), now.x)
         best = now if now.value > best.value else best
         if abs(now.value - before.value) < 5e-3 * abs(now.value) and factors[scaled].max() < 1.5:
@@ -136,10 +146,9 @@ def first_guess(dual: Dual, middle: Floats, weights: Floats) -> Iterate:
 def ascend(now: Iterate, stop: Stop | None = None, steps: int = 30) -> Iterate:
     """Damped Newton steps from `now`, until the rows are met, `stop` holds, or nothing helps."""
     damping, boldness, before = 1e-8, np.ones(len(now.weights)), np.zeros(len(now.weights))
+    setbacks = 0
     for _ in range(steps):
-        if stop is not None and stop(now):
-            break
-        if now.is_met:
+        if (stop is not None and stop(now)) or now.is_met or setbacks > _MOST_SETBACKS:
             break
         # A row whose variables are all at bounds gives no hint of distance, so its steps grow.
         unmoved = np.abs(now.residuals - before) <= 1e-3 * np.abs(now.residuals)
@@ -148,6 +157,7 @@ def ascend(now: Iterate, stop: Stop | None = None, steps: int = 30) -> Iterate:
         while following is None and damping < 1e8:
             step = model.step(damping)
             following, length = (None, 0.0) if step is None else _search(now, step)
+            setbacks += length < 1
             change = 0.05 if length == 1 else 1e3 if following is None else 1 / length**2
             damping = max(damping * change, _LEAST_DAMPING)
         if following is None or np.array_equal(following.weights, now.weights):
@@ -194,7 +204,9 @@ class _Model:
         low, high = dual.low[rows] - weights, dual.high[rows] - weights
         matrix = Symmetric(self._response, unit, np.where(self._stuck, max(damping, 1e-3), damping))
         for gains in (self._aims, self._residuals):
-            move = best_step(matrix, gains * unit, low / unit, high / unit, dual.balance[rows] * unit)
+            move = best_step(
+                matrix, gains * unit, low / unit, high / unit, dual.balance[rows] * unit
+            )
             if move is not None and np.isfinite(move).all() and self._residuals @ (move * unit) > 0:
                 step = np.zeros(len(dual.targets))
                 # Steps to a bound land on it exactly, so that slack rows get a price of zero.

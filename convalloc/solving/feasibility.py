@@ -73,14 +73,20 @@ class Prover:
         if not general.any():
             return Verdict(box.lower, np.zeros(len(kept)), 0.0)
         for weights_so_far in [] if general[self._raw].any() else [start, None][start is None :]:
-            if verdict := self._by_newton(box, general, weights_so_far, early and start is not None):
+            if verdict := self._by_newton(
+                box, general, weights_so_far, early and start is not None
+            ):
                 return verdict
         return self._by_minimax(box, general)
 
     def proved_miss(self, kept: Flags, weights: Floats) -> float:
         """The least violation of the kept rows that these weights prove, without any search."""
         box, weights = self.bounds.box(kept), weights * kept
-        if weights[self._raw].any() or not weights[self._general].any() or (box.lower > box.upper).any():
+        if (
+            weights[self._raw].any()
+            or not weights[self._general].any()
+            or (box.lower > box.upper).any()
+        ):
             return -np.inf
         return self._proof(box, weights[self._general], None)[0]
 
@@ -137,7 +143,9 @@ class Prover:
         misses = np.where(now.dual.low < 0, np.abs(now.excess), now.excess) / self._tolerance_scale
         return float(misses[now.dual.adjustable].max())
 
-    def _by_newton(self, box: Box, general: Flags, start: Floats | None, early: bool) -> Verdict | None:
+    def _by_newton(
+        self, box: Box, general: Flags, start: Floats | None, early: bool
+    ) -> Verdict | None:
         if (now := self.least_miss(box, general, start)) is None:
             return None
 

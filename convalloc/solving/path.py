@@ -34,7 +34,9 @@ class _Point:
     push: Floats
 
     def moved(self, step: "_Point", length: float) -> "_Point":
-        return _Point(*(a + length * b for a, b in zip(vars(self).values(), vars(step).values(), strict=True)))
+        return _Point(
+            *(a + length * b for a, b in zip(vars(self).values(), vars(step).values(), strict=True))
+        )
 
 
 class _Path:
@@ -80,7 +82,9 @@ class _Path:
             weights[dual.balance > 0] *= (now.weights @ dual.balance) / (weights @ dual.balance)
         room = self.side * (np.concatenate([x, weights[rows]])[self.held] - self.bound)
         excess = self.shape.values(x) - dual.targets[rows]
-        level = float(np.max(excess[self.balance > 0] / self.balance[self.balance > 0], initial=-np.inf))
+        level = float(
+            np.max(excess[self.balance > 0] / self.balance[self.balance > 0], initial=-np.inf)
+        )
         level = level if self.balance.any() else 0.0
         slopes = WeightedSum.of(dual.shape, weights).slopes(x)
         wanted = self.side * np.concatenate([slopes, level * self.balance - excess])[self.held]
@@ -120,6 +124,8 @@ class _System:
         self.scales = np.concatenate([np.maximum(x, 1e-3), sizes]), np.pad(gross, (0, len(sizes)))
 
         self._stiffness, self._slack = path.gather(point.push / point.room)
+        # A variable with no curvature would make the system too nearly singular to solve.
+        self._stiffness += 1e-7 * gross / np.maximum(x, 1.0)
         response = total.response(x, path.free, self._jacobian, self._stiffness)
         self._unit = np.sqrt(ratio(1.0, response.diagonal() + self._slack, 1.0))
         self._solve = Symmetric(response, self._unit, self._slack * self._unit**2 + 1e-14).solver()
@@ -190,7 +196,9 @@ def _corrected_step(system: _System, point: _Point) -> _Point:
     return system.step(gap * system.size / len(point.room) - length**2 * trial.room * trial.push)
 
 
-def _settled(path: _Path, point: _Point, scales: tuple[Floats, Floats] | None, converged: bool) -> Iterate:
+def _settled(
+    path: _Path, point: _Point, scales: tuple[Floats, Floats] | None, converged: bool
+) -> Iterate:
     """The point with whatever has all but reached a bound put on it."""
     dual, width = path.dual, len(point.x)
     unknowns = np.concatenate([point.x, point.weights[path.rows]])

@@ -1,0 +1,120 @@
+"""Time convalloc beside the alternatives, then against its targets: `python -m benchmarks.speed`.
+
+Every figure comes from a process of its own, and every ratio from this one run.
+"""
+
+import argparse
+import json
+import os
+import platform
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from benchmarks.timing import cases
+from benchmarks.timing.methods import BASELINE, METHODS
+from benchmarks.timing.processes import job, measure
+
+DUAL = "convalloc, dual route"
+COMMAND = [sys.executable, "-m", "convalloc", "solve"]
+
+
+def line(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def heading(*cells: str) -> None:
+    print()
+    line(*cells)
+    line(*["---"] * len(cells))
+
+
+def side_by_side(names: list[str], cap: float) -> dict[tuple[str, str], dict[str, Any]]:
+    found = {}
+    heading("Strata", "Method", "Seconds", "Peak MB", "Sample size", "Worst CV over its limit")
+    for name in names:
+        label = "169 (schools)" if name == "schools" else f"{int(name):,}"
+        for method, (_, most) in METHODS.items():
+            if name != "schools" and int(name) > most:
+                continue
+            found[name, method] = run = job(cap, "solve", method, name)
+            if "failure" in run:
+                line(label, method, run["failure"], "", "", "")
+                continue
+            figures = (
+                f"{run['seconds']:.3g}",
+                f"{run['megabytes']:,.0f}",
+                f"{run['objective']:,.2f}",
+            )
+            line(label, method, *figures, f"{run['violation']:.0e}" if run["violation"] else 0)
+    return found
+
+
+def command_on_register(count: int, cap: float, with_baseline: bool) -> tuple[Any, Any]:
+    with tempfile.TemporaryDirectory() as folder:
+        # A child's peak memory starts from its parent's, so this process must stay small.
+        problem = Path(job(cap, "write", count, folder)["path"])
+        ours = measure([*COMMAND, str(problem), "--json"], cap)
+        return ours, with_baseline and job(cap, "read_and_solve", problem.with_name("strata.csv"))
+
+
+def targets(found: dict[tuple[str, str], dict[str, Any]], cap: float) -> None:
+    def seconds(name: str, method: str) -> float:
+        return found[name, method].get("seconds", float("nan"))
+
+    heading("Work", "Target", "Measured")
+    for name, target in (("10000", 10), ("100000", 20)):
+        ratio = seconds(name, BASELINE) / seconds(name, DUAL)
+        line(
+            f"Strata to certified result, {int(name):,} strata",
+            f"{target} times as fast",
+            f"{ratio:.1f}",
+        )
+    ours, baseline = command_on_register(100_000, cap, with_baseline=True)
+    ratio = baseline.get("seconds", float("nan")) / ours["wall"]
+    line("Whole command with JSON, 100,000 strata", "4 times as fast", f"{ratio:.1f}")
+    small, large = (found[name, DUAL] for name in ("10000", "100000"))
+    growth = (f"{large[key] / small[key]:.1f}" for key in ("seconds", "megabytes"))
+    line("10,000 to 100,000 strata: time, memory", "at most 15 and 10 times", " and ".join(growth))
+    ours = command_on_register(1_000_000, cap, with_baseline=False)[0]
+    answer = json.loads(ours["output"])
+    measured = f"{answer['status']}, {ours['megabytes'] / 1024:.1f} GB, {ours['wall']:.0f} s"
+    line("Whole command, 1,000,000 strata", "certified, under 4 GB", measured)
+    ratio = job(cap, "sweep", 1000)["seconds"] / seconds("1000", BASELINE)
+    line("Sweep of 100 points, 1,000 strata", "at most 20 baseline solves", f"{ratio:.1f}")
+    retail = [*COMMAND, str(cases.PROBLEMS / "retail.toml")]
+    imports = [sys.executable, "-c", "import cvxpy, pandas"]
+    runs = [[measure(command, cap)["wall"] for command in (retail, imports)] for _ in range(7)]
+    ours, bare = map(min, zip(*runs, strict=True))
+    line(
+        "Retail problem from the command line",
+        "at most 1.3 times the imports",
+        f"{ours / bare:.2f}",
+    )
+    whole = job(cap, "whole_numbers", 10_000)
+    measured = f"{whole['gap']:.3%} ({whole['above']:.3%} above the continuous optimum)"
+    line("Whole numbers, 10,000 strata", "within 0.1% of the bound", measured)
+    for name in (500, 10_000):
+        for share in (0.5, 0.9, 0.9999):
+            run = job(cap, "conflict", name, share)
+            work = (
+                f"Conflict among {run['rows']} rows, {name:,} strata, {1 - share:.2%} too few units"
+            )
+            line(work, "about 30 solves", f"{run['solves']:.0f} ({run['members']} members)")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cap", type=float, default=120, help="seconds allowed for each process")
+    parser.add_argument("--quick", action="store_true", help="only the two smallest cases")
+    options = parser.parse_args()
+    print(f"{platform.platform()}, {os.cpu_count()} cores, Python {platform.python_version()}")
+    names = ["schools", "1000", "10000", "100000", "1000000"]
+    found = side_by_side(names[:2] if options.quick else names, options.cap)
+    if not options.quick:
+        targets(found, options.cap)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,87 @@
+"""One measurement, run in a process of its own: `python -m benchmarks.timing.jobs JOB ARGS`."""
+
+import json
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import convalloc as ca
+from benchmarks.timing import cases
+from benchmarks.timing.methods import METHODS, k_form, worst_violation
+
+
+def fastest(prepare: Callable[[], Any], work: Callable[[Any], Any]) -> tuple[float, Any]:
+    """The least time of up to five runs, stopping after four seconds. `prepare` is not timed."""
+    times: list[float] = []
+    while len(times) < 5 and sum(times) < 4:
+        prepared = prepare()
+        start = time.perf_counter()
+        outcome = work(prepared)
+        times.append(time.perf_counter() - start)
+    return min(times), outcome
+
+
+def solve(method: str, name: str) -> dict[str, Any]:
+    if "dual" not in method:
+        import cvxpy  # noqa: F401 (imports are not part of a solve)
+    seconds, n = fastest(lambda: cases.named_case(name), METHODS[method][0])
+    violation = worst_violation(cases.named_case(name), n)
+    return {"seconds": seconds, "objective": float(n.sum()), "violation": violation}
+
+
+def write(count: str, folder: str) -> dict[str, Any]:
+    return {"path": str(cases.write_register(int(count), Path(folder)))}
+
+
+def read_and_solve(path: str) -> dict[str, Any]:
+    import cvxpy  # noqa: F401
+
+    return {
+        "seconds": fastest(lambda: path, lambda p: k_form(cases.register_case(pd.read_csv(p))))[0]
+    }
+
+
+def whole_numbers(name: str) -> dict[str, Any]:
+    result = cases.named_case(name).problem().solve()
+    return {"gap": result.integer.gap, "above": result.integer.objective / result.objective - 1}
+
+
+def sweep(name: str) -> dict[str, Any]:
+    values = {"region": np.linspace(0.02, 0.06, 100)}
+
+    def work(case: cases.Case) -> pd.DataFrame:
+        return ca.sweep(case.problem(), values, progress=False).table
+
+    seconds, table = fastest(lambda: cases.named_case(name), work)
+    assert (table["status"] == "optimal").all()
+    return {"seconds": seconds}
+
+
+def conflict(name: str, share: str) -> dict[str, Any]:
+    """A cap on the sample size at this share of what the limits need, against one plain solve."""
+
+    def problem(case: cases.Case) -> ca.Problem:
+        if name != "500":
+            return case.problem()
+        limits = {"each": ca.CV("staff", by="stratum") <= 0.3, "whole": ca.CV("staff") <= 0.015}
+        return ca.Problem(case.strata, minimize=ca.SampleSize(), subject_to=limits)
+
+    def capped(case: cases.Case) -> pd.DataFrame:
+        cap = ca.SampleSize() <= float(share) * least.objective
+        return problem(case).with_limits({"total": cap}).solve().conflict
+
+    one, least = fastest(lambda: cases.named_case(name), lambda case: problem(case).solve())
+    seconds, table = fastest(lambda: cases.named_case(name), capped)
+    rows = int((~least.constraints["implied"]).sum()) + 1
+    return {"solves": seconds / one, "seconds": seconds, "rows": rows, "members": len(table)}
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:])))
