@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-Floats: TypeAlias = NDArray[np.float64]
-Ints: TypeAlias = NDArray[np.intp]
+Floats: TypeAlias = NDArray[np.floating[Any]]
+Ints: TypeAlias = NDArray[np.signedinteger[Any]]
 Flags: TypeAlias = NDArray[np.bool_]
 Labels: TypeAlias = NDArray[np.object_]
 Matrix: TypeAlias = "sparse.csr_array[np.float64, tuple[int, int]]"
@@ -38,7 +38,7 @@ def diagonal(values: Floats) -> Matrix:
 def with_entries(pattern: Matrix, entries: Floats) -> Matrix:
     """The same sparsity pattern with other stored values. A shallow copy skips SciPy's checks."""
     result = copy.copy(pattern)
-    result.data = entries
+    result.data = entries.astype(np.float64, copy=False)
     return result
 
 

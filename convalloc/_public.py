@@ -51,9 +51,11 @@ from convalloc.studies.what_ifs import WhatIf, what_if
 from convalloc.whole_numbers import IntegerDesign
 
 __all__ = [
+    "CV",
+    "G1",
+    "SE",
     "Bankier",
     "BindingRange",
-    "CV",
     "Certificate",
     "Comparison",
     "Composite",
@@ -69,7 +71,6 @@ __all__ = [
     "Estimator",
     "Evaluation",
     "FullComposite",
-    "G1",
     "Household",
     "HouseholdReport",
     "InfeasibleError",
@@ -92,7 +93,6 @@ __all__ = [
     "Result",
     "Rows",
     "Rule",
-    "SE",
     "Safety",
     "SampleSize",
     "SamplingFraction",

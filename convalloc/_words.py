@@ -34,6 +34,20 @@ def quantity(value: float | None, unit: str, digits: int = 5, towards: int = 0) 
     return number(100 * value, digits, towards) + "%"
 
 
+def difference(value: float | None, unit: str, digits: int = 5) -> str:
+    """A change in a quantity. That of a percentage is in points."""
+    return quantity(value, unit, digits).replace("%", " pt")
+
+
+def the(description: str) -> str:
+    """A measure's description as the subject of a sentence. A person's name takes no article."""
+    return description if re.match(r"[\w ]+'s |\d", description) else f"the {description}"
+
+
+def sentence(text: str) -> str:
+    return text[0].upper() + text[1:]
+
+
 def row_name(
     name: str, group: str | None, variable: str | None = None, scenario: str | None = None
 ) -> str:

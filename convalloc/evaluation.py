@@ -59,7 +59,7 @@ class Evaluation(Outcome):
     def broken(self) -> pd.DataFrame:
         """The rows of `constraints` that do not hold, soft limits aside."""
         rows = self.constraints
-        return rows[~rows["holds"] & np.isnan(rows["shortfall"])].reset_index(drop=True)
+        return rows[~rows["holds"] & rows["shortfall"].isna()].reset_index(drop=True)
 
     @property
     def measures(self) -> pd.DataFrame:

@@ -1,15 +1,22 @@
 """What every kind of answer can do: print itself, show in a notebook, and be saved."""
 
 import os
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any, Self
 
 if TYPE_CHECKING:
     from convalloc.problem import Problem
+    from convalloc.result import Certificate
 
 
 class Outcome:
     _problem: "Problem"
     _own_notices: tuple[str, ...] = ()
+    _certificates: tuple["Certificate", ...] = ()
+
+    def _resting_on(self, certificates: Iterable["Certificate"]) -> Self:
+        self._certificates = tuple(certificates)
+        return self
 
     @property
     def problem(self) -> "Problem":
@@ -34,7 +41,7 @@ class Outcome:
         return loaded
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a .json, .csv, .xlsx or .html file, whole or not at all, and never over an input."""
+        """Write .json, .csv, .xlsx or .html: whole or not at all, and never over an input."""
         from convalloc.reports.saving import save
 
         save(self, path)

@@ -223,13 +223,13 @@ class Problem:
         whole: Whole | None = None,
         max_conflicts: int = 3,
     ) -> Result:
-        program, yielding = with_priorities(self._compiled, settings)
+        program, priorities = with_priorities(self._compiled, settings)
         shapes = (len(program.objective), len(program.limit))
         if start is not None and (len(start.objective), len(start.rows)) != shapes:
             start = None
         outcome = solve(program, settings, start)
         return Result(
-            self, program, outcome, settings, whole or Whole(self.quota), yielding, max_conflicts
+            self, program, outcome, settings, whole or Whole(self.quota), priorities, max_conflicts
         )
 
     def evaluate(self, allocation: Any, *, column: str | None = None) -> Evaluation:

@@ -49,7 +49,9 @@ class Repair(Outcome):
             "new_limit": [new.limits for _, new in pairs],
             "unit": [np.full(len(old), old.unit, dtype=object) for old, _ in pairs],
         }
-        table = frame({name: np.concatenate(parts or [[]]) for name, parts in columns.items()})
+        table = frame(
+            {name: np.concatenate([np.zeros(0), *parts]) for name, parts in columns.items()}
+        )
         return table[table["limit"] != table["new_limit"]].reset_index(drop=True)
 
 
@@ -63,9 +65,10 @@ def repair(problem: "Problem", margin: float) -> Repair:
     loosened = loosener.least(program, giving) if giving.any() else None
     if loosened is None or isinstance(loosened, Verdict):
         firm = {b.name for b in compiled.blocks if giving[b.rows].all()}
+        cause = problem.without(*firm).solve().explanation
         raise InfeasibleError(
             "Loosening the negotiable limits cannot help, because the others conflict among"
-            f" themselves. Mark one of these negotiable too. {problem.without(*firm).solve().explanation}"
+            f" themselves. Mark one of these negotiable too. {cause}"
         )
     limits = np.where(giving, loosener.limits_after(loosened, margin), loosener.stated)
     changed = {}

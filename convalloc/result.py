@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from convalloc._arrays import Flags
+from convalloc._arrays import Floats
 from convalloc.errors import InfeasibleError
 from convalloc.evaluation import Evaluation
 from convalloc.model import tables
@@ -63,12 +63,14 @@ class Result(Outcome):
         outcome: Solution | Verdict,
         settings: Settings,
         whole: Whole,
-        yielding: Flags,
+        priorities: Floats,
         max_conflicts: int,
     ) -> None:
         self._problem, self._program, self._outcome = problem, program, outcome
-        self._settings, self._whole, self._yielding = settings, whole, yielding
+        self._settings, self._whole, self._priorities = settings, whole, priorities
         self._max_conflicts = max_conflicts
+        if (program.limit != problem._compiled.program.limit).any():
+            self._own_notices = ("Prices hold fixed the limits that gave way by their priority.",)
 
     def __repr__(self) -> str:
         if self.status == "infeasible":
@@ -127,7 +129,7 @@ class Result(Outcome):
     def allocation(self) -> pd.DataFrame:
         """One row per stratum, in input order: `stratum`, `N`, `n` and `n_integer`."""
         table, design = self._design.allocation, self.integer._evaluation
-        whole = (
+        whole: Any = (
             pd.array([None] * len(table), "Int64") if design is None else design._n.astype(np.int64)
         )
         table.insert(3, "n_integer", whole)
@@ -171,17 +173,17 @@ class Result(Outcome):
     @cached_property
     def integer(self) -> IntegerDesign:
         program, solution = self._program, self._solution
-        if self._yielding.any():
-            # Whole numbers may need a limit with a priority to give a little more, at a high price.
-            dear = 1e3 * (abs(solution.value) or 1.0) / program.scale
-            dear += 10 * np.abs(solution.multipliers.rows)
-            answer = solve_whole(program, solution, self._settings, self._whole)
+        answer = solve_whole(program, solution, self._settings, self._whole)
+        # Whole numbers may need limits with a priority to give a little more, lowest first.
+        for level in np.unique(self._priorities[self._priorities > 0]):
             if answer.x is None:
-                softer = replace(program, penalty=np.where(self._yielding, dear, program.penalty))
-                x = solve_whole(softer, solution, self._settings, self._whole).x
-                answer = answer if x is None else replace(answer, x=x, bound=-np.inf)
-        else:
-            answer = solve_whole(program, solution, self._settings, self._whole)
+                dear = 1e3 * (abs(solution.value) or 1.0) / program.scale
+                dear += 10 * np.abs(solution.multipliers.rows)
+                giving = (self._priorities > 0) & (self._priorities <= level)
+                softer = replace(program, penalty=np.where(giving, dear, program.penalty))
+                if (x := solve_whole(softer, solution, self._settings, self._whole).x) is not None:
+                    value = self._problem._compiled.objective_of(program.value(x))
+                    return IntegerDesign("feasible", value, None, Evaluation(self._problem, x))
         if answer.x is None and np.isposinf(answer.bound):
             return IntegerDesign("none_exists", None, None, None)
         in_own_units = self._problem._compiled.objective_of
@@ -211,7 +213,7 @@ class Result(Outcome):
 
     @property
     def conflict(self) -> pd.DataFrame | None:
-        """Irreducible conflicts, row by row, with each limit's `attainable`; None if there are none."""
+        """Irreducible conflicts, row by row, with each limit's `attainable`; None if optimal."""
         return None if self._diagnosis is None else self._diagnosis.table()
 
     @property

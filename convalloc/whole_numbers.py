@@ -62,13 +62,14 @@ class IntegerDesign:
         if self.status == "none_exists":
             return f"No whole-number design exists, although a continuous one does. {advice}"
         if self.status == "none_found":
-            return f"No whole-number design was found, though one may exist. Try an exact search. {advice}"
+            return f"No whole-number design was found; an exact search may find one. {advice}"
         reached = f"{number(self.sample_size, 12)} units"
         if subject != "sample size":
             reached += f" ({subject} {quantity(self.objective, unit, 6)})"
         if self.proven:
             return f"In whole numbers: {reached}, proved the best possible."
-        assert self.gap is not None
+        if self.gap is None:
+            return f"In whole numbers: {reached}, with soft limits giving a little more."
         return (
             f"In whole numbers: {reached}, at most {quantity(self.gap, 'ratio', 2, 1)} above the"
             f" best possible (bound {quantity(self.lower_bound, unit, 6, -1)})."

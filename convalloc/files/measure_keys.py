@@ -82,7 +82,7 @@ def objective_of(sections: list[ObjectiveSection]) -> Measure:
 
 def name_of(section: Any) -> str:
     groups = [section.by] if isinstance(section.by, str) else section.by or []
-    return section.name or " by ".join([section.measure, *groups])  # type: ignore[no-any-return]
+    return section.name or " by ".join([section.measure, *groups])
 
 
 def limits_of(section: ConstraintSection) -> Iterator[tuple[str, str, Limit]]:

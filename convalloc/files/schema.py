@@ -47,7 +47,7 @@ class CellsSection(DataSection):
 
 class FrameSection(DataSection):
     strata: Names
-    variables: Names = []  # noqa: RUF012 (pydantic copies defaults)
+    variables: Names = []
     deff: Value = 1.0
     missing: str = "error"
     household: str | None = None
@@ -119,11 +119,11 @@ class ProblemDocument(Section):
     strata: StrataSection | None = None
     cells: CellsSection | None = None
     frame: FrameSection | None = None
-    variables: dict[str, VariableSection] = {}  # noqa: RUF012
+    variables: dict[str, VariableSection] = {}
     minimize: list[ObjectiveSection]
-    constraint: list[ConstraintSection] = []  # noqa: RUF012
-    report: list[ReportSection] = []  # noqa: RUF012
-    scenarios: dict[str, ScenarioSection] = {}  # noqa: RUF012
+    constraint: list[ConstraintSection] = []
+    report: list[ReportSection] = []
+    scenarios: dict[str, ScenarioSection] = {}
     compare: CompareSection | None = None
 
 

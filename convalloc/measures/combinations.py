@@ -8,10 +8,10 @@ import numpy as np
 from convalloc.errors import InputError, NonConvexError
 from convalloc.measures.base import Measure
 from convalloc.measures.row_values import row_values
-from convalloc.population.by_label import snapshot
 from convalloc.measures.rows import Rows, notices_of, same_label, stack_rows
 from convalloc.measures.shape import add
 from convalloc.population import ranges
+from convalloc.population.by_label import snapshot
 from convalloc.population.domains import Domains
 from convalloc.population.strata import Strata
 

@@ -9,18 +9,16 @@ from convalloc._arrays import Floats
 from convalloc.errors import InputError, NonConvexError
 from convalloc.measures.base import Measure
 from convalloc.measures.row_values import row_values, stated_as_percentages
-from convalloc.population.by_label import snapshot
 from convalloc.measures.rows import Rows
 from convalloc.population import ranges
+from convalloc.population.by_label import snapshot
 from convalloc.population.ranges import Range
 from convalloc.population.strata import Strata
 
 Sense: TypeAlias = Literal["<=", ">=", "=="]
 
 _RATIO = Range(
-    'a fraction from 0 to 1: for 15% write 0.15 or "15%", not 15. (A larger limit that is'
-    ' meant can be written as "150%")',
-    lambda v: (v >= 0) & (v <= 1),
+    'a fraction from 0 to 1 (write 0.15 or "15%", not 15; above 1, write "150%")', ranges.SHARE.test
 )
 
 

@@ -19,7 +19,7 @@ _ADVICE = (
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """The unknowns, as cvxpy vectors in stratum order: sizes `n`, `f = n/N` and weights `k = N/n`."""
+    """The unknowns, as cvxpy vectors in stratum order: `n`, `f = n/N` and `k = N/n`."""
 
     strata: Strata
     n: Any

@@ -51,10 +51,12 @@ def _match(source: Any, groups: Labels, variables: Labels, allowed: Range, what:
     codes, distinct = pd.factorize(labels)
     inner = by_label.align(source, distinct, kind, what)
     values = np.empty(len(labels))
-    for code, at in pd.Series(codes).groupby(codes).indices.items():
-        label, nothing = distinct[code], np.full(len(at), None)
+    order = np.argsort(codes, kind="stable")
+    places = np.split(order, np.cumsum(np.bincount(codes))[:-1])
+    for label, own, at in zip(distinct, inner, places, strict=True):
+        nothing = np.full(len(at), None)
         rest = (groups[at], nothing) if per_variable else (nothing, variables[at])
-        values[at] = _match(inner.iloc[code], *rest, allowed, f"{what} for {label!r}")
+        values[at] = _match(own, rest[0], rest[1], allowed, f"{what} for {label!r}")
     return values
 
 

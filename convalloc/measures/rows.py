@@ -112,7 +112,7 @@ def _labels(labels: Any, count: int, what: str) -> Labels:
         labels = np.array([None if x is None else label_of(x) for x in labels], dtype=object)
     if len(labels) != count:
         raise InputError(f"Rows: expected {count} {what}, one per row, but got {len(labels)}.")
-    return labels
+    return np.asarray(labels)
 
 
 def _matrix(value: Any, what: str, signed: bool = False) -> Matrix:

@@ -21,13 +21,13 @@ from convalloc._arrays import (
     Ints,
     Matrix,
     as_matrix,
+    entry_rows,
     row_counts,
     scale_columns,
     scale_rows,
     with_entries,
     zeros,
 )
-
 
 _DENSE_ENTRIES = 80_000
 
@@ -136,8 +136,8 @@ class Shape:
     @cached_property
     def falling_lines(self) -> Flags:
         """Which rows are linear, and fall as any variable grows."""
-        rising = with_entries(self.linear, (self.linear.data > 0) * 1.0) @ np.ones(self.width) > 0
-        return ~self.curved & ~rising
+        rising = np.bincount(entry_rows(self.linear)[self.linear.data > 0], minlength=len(self))
+        return np.asarray(~self.curved & (rising == 0))
 
     @cached_property
     def dense(self) -> tuple[Floats, Floats] | None:
@@ -147,7 +147,7 @@ class Shape:
         return self.linear.toarray(), self.coefficients.toarray()
 
     def gross_slopes(self, weights: Floats) -> Floats:
-        """Each variable's linear coefficient in a weighted sum of the rows, if nothing cancelled."""
+        """The linear coefficients of a weighted sum of the rows, if nothing cancelled."""
         return self.unsigned_linear.T @ np.abs(weights)
 
     def values(self, x: Floats) -> Floats:
@@ -169,7 +169,7 @@ class Shape:
         """The Jacobian of some rows: a plain array if small, else sparse."""
         if self.dense is None:
             return self.take(rows).jacobian(x)
-        slopes = self.dense[1][rows] / self.terms.sums(x) ** 2
+        slopes: Any = self.dense[1][rows] / self.terms.sums(x) ** 2
         if not self.terms.plain:
             slopes = (self.terms.transposed @ slopes.T).T
         return self.dense[0][rows] - slopes
@@ -259,7 +259,7 @@ def _join_terms(families: list[Terms], width: int) -> Terms:
 def _pile(blocks: list[Matrix], width: int, columns: Sequence[np.ndarray] | None = None) -> Matrix:
     counts = np.concatenate([[0], *(row_counts(block) for block in blocks)])
     starts = np.cumsum(counts)
-    index = np.int32 if max(starts[-1], width) < 2**31 else np.int64
+    index: Any = np.int32 if max(starts[-1], width) < 2**31 else np.int64
     indices = np.concatenate(columns or [block.indices for block in blocks], dtype=index)
     entries = np.concatenate([block.data for block in blocks])
     return sparse.csr_array(

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from convalloc._arrays import Flags, Floats, Ints, Labels, matrix
+from convalloc._arrays import Flags, Floats, Ints, Labels, matrix, ratio
 from convalloc.measures.limits import Limit
 from convalloc.measures.raw import CvxpyConstraint
 from convalloc.measures.rows import Rows, from_row, row_slope, same_label, to_row
@@ -64,6 +64,15 @@ class Block:
 
     def row_slopes(self, limits: Floats) -> Floats:
         return self.sign * row_slope(limits, self.power)
+
+    def price_slopes(self, signed_rows: Floats) -> Floats:
+        """What turns a row's multiplier into a saving per unit of the stated limit."""
+        slopes = self.row_slopes(self.limits)
+        if self.source is None or self.source.penalty is None:
+            return slopes
+        # A penalty is scaled by the limit, so moving the limit changes its rate as well.
+        excess = signed_rows - self.row_limits(self.limits)
+        return slopes + ratio(excess * (1 / self.power - 1), self.limits)
 
     def in_own_units(self, signed_rows: Floats) -> Floats:
         return from_row(self.sign * signed_rows, self.power) + 0.0

@@ -106,7 +106,8 @@ def whole_block(problem: "Problem", name: str) -> Block:
     if len(own) == 1:
         return own[0]
     columns = ("groups", "variables", "limits")
-    return replace(own[0], **{c: np.concatenate([getattr(b, c) for b in own]) for c in columns})
+    merged: dict[str, Any] = {c: np.concatenate([getattr(b, c) for b in own]) for c in columns}
+    return replace(own[0], **merged)
 
 
 def with_row_limits(problem: "Problem", name: str, limits: Floats) -> Any:

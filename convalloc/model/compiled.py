@@ -16,6 +16,8 @@ from convalloc.measures.shape import Shape, stack
 from convalloc.model.blocks import Block, implied_block, limit_block, raw_blocks
 from convalloc.population import ranges
 from convalloc.population.allocations import read_allocation
+from convalloc.population.ranges import as_number
+from convalloc.population.scenarios import Scenario
 from convalloc.population.strata import Strata
 from convalloc.solving.program import Functions, Program
 from convalloc.solving.raw import RawRows, variables_at
@@ -42,7 +44,7 @@ class Compiled:
         alike = earlier and earlier.strata is strata and earlier._scenarios is problem._scenarios
         self._known: dict[Any, Any] = earlier._built if earlier and alike else {}
         self._built: dict[Any, Any] = {}
-        self._scenarios = problem._scenarios
+        self._scenarios: dict[str, Scenario] = problem._scenarios
         self._notices = dict.fromkeys(strata.notices)
 
         with about("The objective"):
@@ -112,6 +114,13 @@ class Compiled:
             return list(raw_blocks(name, limit, self.strata))
         base = self._rows(limit.measure, None, as_limit=True)
         blocks = [limit_block(name, limit, base, self.strata)]
+        if (
+            limit.measure._is_precision
+            and blocks[0].unit == "ratio"
+            and as_number(limit.value) == 1
+            and limit._typed
+        ):
+            self._notices[f'Limit {name!r} allows a CV of 100%. For 1%, write 0.01 or "1%".'] = None
         for scenario in self._scenarios:
             rows = self._rows(limit.measure, scenario, as_limit=True)
             if not _same_shape(rows._shape, base._shape):
@@ -177,7 +186,7 @@ class Compiled:
         return float(from_row(np.array(value), self.power))
 
     def shadow_prices(self, savings: Floats, objective: float) -> Floats:
-        """From what the programme's objective saves per unit of limit, to the measure's own rate."""
+        """The measure's own rates, from what the programme's objective saves per unit."""
         rate = row_slope(np.array(objective), self.power)
         # At a standard error of zero, the objective's rate of change is infinite.
         return np.where(savings == 0, 0.0, ratio(-savings, rate, np.nan))

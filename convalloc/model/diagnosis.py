@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from convalloc._words import counted, number, quantity
+from convalloc._words import counted, number, quantity, sentence
 from convalloc.measures.limits import Limit
 from convalloc.measures.shape import Shape
 from convalloc.model.blocks import Block
@@ -39,7 +39,7 @@ class _Entry:
         return float(limits.max() if self.row is None else limits[self.row - self.block.start])
 
     def label(self, labels: np.ndarray) -> str | None:
-        return None if self.row is None else labels[self.row - self.block.start]  # type: ignore[no-any-return]
+        return None if self.row is None else labels[self.row - self.block.start]
 
     @property
     def title(self) -> str:
@@ -47,6 +47,10 @@ class _Entry:
         return (
             block.name if self.row is None else block.titles(np.array([self.row - block.start]))[0]
         )
+
+    @property
+    def stated(self) -> str:
+        return f"{self.title} at {self.show(self.limit)}"
 
     def show(self, value: float, towards: int = 0) -> str:
         shown = quantity(value, self.block.unit, 6 if abs(value) >= 1 else 5, towards)
@@ -145,7 +149,7 @@ class Diagnosis:
         text = ", or ".join(options)
         more = len(able) - len(options)
         ending = f" The table has {counted(more, 'more way')}." if more else ""
-        return f"{text[0].upper()}{text[1:]}.{ending}"
+        return f"{sentence(text)}.{ending}"
 
     def _cause(self, entries: list[_Entry]) -> str:
         shapes = [entry.block.functions for entry in entries]
@@ -169,7 +173,7 @@ class Diagnosis:
     def _out_of_reach(self, entry: _Entry, row: int) -> str:
         strata, source = self._compiled.strata, entry.block.source
         census = self._value_at(entry, row, strata.size)
-        start = f"{entry.title} cannot be {entry.show(entry.limit)}: even a census gives {entry.show(census)}"
+        start = f"{entry.stated} is out of reach: even a census gives {entry.show(census)}"
         if not (isinstance(source, Limit) and self._program.rows.shape.curved[row]):
             return start + "."
         involved = self._program.rows.shape.take(np.array([row])).involved().indices
@@ -203,7 +207,7 @@ class Diagnosis:
             straight = np.pad(~shape.curved, (0, len(self._program.limit) - len(shape)))
             box = bounds.box(straight & self._program.hard)
             least, most = (self._value_at(total, total.row, x) for x in (box.lower, box.upper))
-            limit = f"{total.title} at {total.show(total.limit)}"
+            limit = total.stated
             if least > total.limit and least <= most:
                 return f"The minimums add up to {total.show(least)}, more than {limit}."
             if most < total.limit and least <= most:
@@ -212,9 +216,9 @@ class Diagnosis:
         floors = [entry for entry in entries if entry.block.sense == ">="]
         if len(ceilings) != 1 or not floors:
             return None
-        limit = f"{ceilings[0].title} at {ceilings[0].show(ceilings[0].limit)}"
+        limit = ceilings[0].stated
         if len(floors) == 1:
-            return f"A minimum is above a maximum: {floors[0].title} at {floors[0].show(floors[0].limit)}, against {limit}."
+            return f"A minimum is above a maximum: {floors[0].stated}, against {limit}."
         return f"The minimums of {_summary(floors)} add up to more than {limit}."
 
 

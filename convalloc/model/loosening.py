@@ -51,7 +51,8 @@ class Loosener:
     def rows_of(self, chosen: list[bool]) -> Flags:
         """The rows of the chosen blocks that can be loosened at all, which a limit of 0 cannot."""
         by_start = {b.start: keep for b, keep in zip(self._compiled.blocks, chosen, strict=True)}
-        return (self._per_row([by_start[b.start] for b in self._blocks]) > 0) & (self.sizes > 0)
+        rows = self._per_row([by_start[block.start] for block in self._blocks])
+        return (rows * self.sizes).astype(bool)
 
     def values(self, x: Floats) -> Floats:
         signed = self._compiled.program.rows.values(x)
@@ -96,7 +97,7 @@ class Loosener:
         return best
 
     def limits_after(self, loosened: Loosened, extra: float = 0.0) -> Floats:
-        """Every row's limit after this loosening. An equality moves to where the design meets it."""
+        """Every row's new limit. An equality moves to where the design meets it."""
         amount = loosened.amount + MARGIN * (1 + loosened.amount) + extra
         moved = self.stated + self.outwards * amount * self.sizes
         positive = (self.outwards < 0) & (self.stated > 0)
@@ -104,22 +105,22 @@ class Loosener:
         return np.where(self._compiled.program.equal, self.values(loosened.x), moved)
 
 
-def with_priorities(compiled: Compiled, settings: Settings) -> tuple[Program, Flags]:
-    """The programme once limits with a priority have given way, and which rows have a priority.
+def with_priorities(compiled: Compiled, settings: Settings) -> tuple[Program, Floats]:
+    """The programme once limits with a priority have given way, and each row's priority (or 0).
 
     From the highest priority down, the worst miss is made as small as it can be, then the next.
     """
     program = compiled.program
-    priorities = [getattr(block.source, "priority", None) for block in compiled.blocks]
-    waiting = np.zeros(len(program.limit), dtype=bool)
-    if not any(priorities):
-        return program, waiting
+    priorities = np.zeros(len(program.limit))
+    for block in compiled.blocks:
+        priorities[block.rows] = getattr(block.source, "priority", None) or 0
+    if not priorities.any():
+        return program, priorities
     loosener = Loosener(compiled, settings)
-    soft = loosener.rows_of([bool(priority) for priority in priorities])
-    waiting |= soft
-    for level in sorted({priority for priority in priorities if priority}, reverse=True):
-        giving = loosener.rows_of([priority == level for priority in priorities])
-        waiting &= ~giving
+    priorities *= loosener.sizes > 0
+    hard_only = replace(program, penalty=np.where(priorities > 0, 0.0, program.penalty))
+    for level in np.unique(priorities[priorities > 0])[::-1]:
+        giving, waiting = priorities == level, (priorities > 0) & (priorities < level)
         for rounds_left in reversed(range(_MOST_ROUNDS)):
             present = replace(program, penalty=np.where(waiting, 0.0, program.penalty))
             if not giving.any() or Prover(present, settings).check(present.hard).feasible:
@@ -127,9 +128,9 @@ def with_priorities(compiled: Compiled, settings: Settings) -> tuple[Program, Fl
             loosened = loosener.least(present, giving)
             if isinstance(loosened, Verdict):
                 # The hard limits conflict among themselves, and only they should be named.
-                return replace(compiled.program, penalty=np.where(soft, 0.0, program.penalty)), soft
+                return hard_only, priorities
             fixed = loosened.critical if rounds_left and loosened.critical.any() else giving
             limits = loosener.row_limits(loosener.limits_after(loosened))
             program = replace(program, limit=np.where(fixed, limits, program.limit))
             giving = giving & ~fixed
-    return program, soft
+    return program, priorities

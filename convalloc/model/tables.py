@@ -55,7 +55,8 @@ def limits_table(
     values, violations = program.rows.values(x), program.violations(x)
     if prices is None:
         binding = np.concatenate([np.abs(violations) <= FEASIBILITY, x >= strata.size])
-        multipliers, tied = np.zeros(len(binding)), np.zeros(len(binding), dtype=bool)
+        multipliers: Floats = np.zeros(len(binding))
+        tied = np.zeros(len(binding), dtype=bool)
     else:
         binding, multipliers = prices.binding[goals:], prices.multipliers[goals:]
         tied = prices.tied[goals:]
@@ -99,7 +100,7 @@ def _block_columns(block: Block, signed_values: Floats, x: Floats) -> Columns:
         "limit": limit,
         "value": value,
         "slack": np.where(np.abs(slack) <= 1e-11 * np.abs(limit), 0.0, slack),
-        "slope": block.row_slopes(block.limits),
+        "slope": block.price_slopes(signed_values),
         "implied": np.full(count, source is None),
         "soft": np.full(count, soft),
         "scenario": same_label(block.scenario, count),
@@ -146,7 +147,7 @@ def _shrinkage_columns(problem: "Problem", x: Floats) -> Columns:
 
 def measures_table(measures: Mapping[str, Measure], strata: Strata, x: Floats) -> pd.DataFrame:
     text: Labels = same_label(None, 0)
-    parts = [(text, text, text, np.zeros(0), text)]
+    parts: list[tuple[Any, ...]] = [(text, text, text, np.zeros(0), text)]
     for name, measure in measures.items():
         with about(f"Report {name!r}"):
             groups, variables, values = measure._values(strata, x)

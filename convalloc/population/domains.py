@@ -1,4 +1,4 @@
-"""Groups of the population: the whole, strata, unions of strata, or domains that cut across them."""
+"""Groups of the population: the whole, strata, their unions, or domains that cut across them."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
@@ -115,7 +115,7 @@ class Domains:
     def _spread(self, per_part: Floats) -> Matrix:
         """Values of parts as a matrix of groups by strata."""
         spread = self._layout.copy()
-        spread.data = per_part[spread.data.astype(np.intp) - 1]
+        spread.data[:] = per_part[spread.data.astype(np.intp) - 1]
         spread.eliminate_zeros()
         return spread
 

@@ -26,7 +26,8 @@ class Range:
         """One number, which may be written as a percentage."""
         number = as_number(value)
         if number is None or self.rejects(np.array([number]))[0]:
-            raise InputError(f"{what} must be {self.expected}, but it is {value!r}.")
+            shown = repr(value.item() if isinstance(value, np.generic) else value)
+            raise InputError(f"{what} must be {self.expected}, but it is {shown}.")
         return number
 
 

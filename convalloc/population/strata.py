@@ -261,7 +261,7 @@ class Strata:
         self._cost: Floats = self._average(cost, ranges.NON_NEGATIVE, "cost")
         self._response_rate: Floats = self._average(response, ranges.RATE, "response_rate")
         if isinstance(take_all, str):
-            flags = self._table.flags(take_all).astype(np.float64)
+            flags: Floats = self._table.flags(take_all).astype(np.float64)
             flags = self._table.per_group(
                 take_all, flags, self._stratum_of, len(self), self._describe
             )

@@ -187,6 +187,6 @@ class Table:
             raise DataError(
                 f"{self.source}, column {self.resolve(name)!r}: expected one value for all of"
                 f" {describe(codes[row])}, but found {result[codes[row]]:g} and, in"
-                f" {self.place(row)}, {values[row]:g}. Make them agree, or group by this column too."
+                f" {self.place(row)}, {values[row]:g}. Make them agree, or group by this column."
             )
         return result

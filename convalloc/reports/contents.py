@@ -1,6 +1,6 @@
 """What a report says about each kind of outcome, whatever its format."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import singledispatch
 from typing import Any
 
@@ -51,12 +51,21 @@ class Contents:
     closing: list[str] = field(default_factory=list)
 
 
-@singledispatch
 def contents(outcome: Outcome) -> Contents:
+    report = outline(outcome)
+    if "certificate" in report.facts:
+        return report
+    # A study rests on several optima, and vouches for no more than the weakest.
+    weakest = max(outcome._certificates, key=lambda own: max(own.gap, own.violation), default=None)
+    return replace(report, facts=report.facts | {"certificate": weakest and vars(weakest)})
+
+
+@singledispatch
+def outline(outcome: Outcome) -> Contents:
     # The studies register themselves here, and a plain solve need not import them.
     from convalloc.reports import simulation_contents, study_contents  # noqa: F401
 
-    if (build := contents.dispatch(type(outcome))) is contents.dispatch(Outcome):
+    if (build := outline.dispatch(type(outcome))) is outline.dispatch(Outcome):
         raise TypeError(f"{type(outcome).__name__} has no report.")
     return build(outcome)
 
@@ -74,7 +83,7 @@ def _measures_section(table: pd.DataFrame) -> Section:
     return Section("measures", "Reported measures", table, ("row", "value"))
 
 
-@contents.register
+@outline.register
 def _result(result: Result) -> Contents:
     if result.status == "infeasible":
         return _infeasible(result)
@@ -174,7 +183,7 @@ def _infeasible(result: Result) -> Contents:
     )
 
 
-@contents.register
+@outline.register
 def _evaluation(audit: Evaluation) -> Contents:
     rows, broken = audit.constraints, len(audit.broken)
     verdict = f"breaks {counted(broken, 'row')} of the limits" if broken else "meets every limit"
@@ -191,7 +200,7 @@ def _evaluation(audit: Evaluation) -> Contents:
     return Contents("evaluation", lead, facts, sections, "constraints")
 
 
-@contents.register
+@outline.register
 def _repair(repair: Repair) -> Contents:
     result = repair.problem.solve()
     lead = ["The problem has a design as it is, so nothing was loosened."]
@@ -201,7 +210,8 @@ def _repair(repair: Repair) -> Contents:
     lead.append(f"The repaired problem needs {sentences.size_and_cost(result)}")
     if result.integer.objective is None:
         lead.append("Whole numbers need more room: add a margin, such as 0.002.")
-    facts = {"loosening": repair.loosening, "objective": result.objective}
+    facts: dict[str, Any] = {"loosening": repair.loosening, "objective": result.objective}
     facts |= {"sample_size": result.sample_size, "cost": result.cost}
+    facts |= {"lower_bound": result.lower_bound, "certificate": vars(result.certificate)}
     section = Section("limits", "Changed limits", repair.limits, ("row", "limit", "new_limit"))
     return Contents("repair", lead, facts, [section], "limits")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from convalloc._words import number, quantity
+from convalloc._words import difference, number, quantity
 from convalloc.problem import Problem
 from convalloc.reports.contents import Section
 from convalloc.reports.sentences import objective_unit, title_of
@@ -140,8 +140,10 @@ def _cell(column: str, value: Any, record: dict[Any, Any], problem: Problem) -> 
         return sense + quantity(
             value, unit, 3 if column == "slack" else 4 if unit == "ratio" else 6
         )
-    if column in ("saving", "objective"):
-        return quantity(value, objective_unit(problem), 3 if column == "saving" else 6)
+    if column == "saving":
+        return difference(value, objective_unit(problem), 3)
+    if column == "objective":
+        return quantity(value, objective_unit(problem), 6)
     if column in ("n", "existing", "increase", "before", "after", "change") and np.isfinite(value):
         return f"{round(value, 1) + 0.0:,.1f}"
     return quantity(value, "ratio", 3) if column in PERCENTAGES else number(value)
@@ -150,5 +152,5 @@ def _cell(column: str, value: Any, record: dict[Any, Any], problem: Problem) -> 
 def _rate(price: float, row_unit: str, unit: str) -> str:
     """A shadow price, per percentage point if its limit is a ratio."""
     if row_unit != "ratio" or price == 0 or np.isnan(price):
-        return quantity(price, unit, 3)
-    return quantity(price / 100, unit, 3) + "/pt"
+        return difference(price, unit, 3)
+    return difference(price / 100, unit, 3) + "/pt"

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from convalloc._version import __version__
-from convalloc.measures.limits import Limit
 from convalloc.model.blocks import as_limit_value
 from convalloc.model.changes import whole_block
+from convalloc.population.ranges import is_percentage
 from convalloc.problem import Problem
 
 _PACKAGES = ("cvxpy", "clarabel", "highspy", "numpy", "scipy", "pandas")
@@ -21,8 +21,9 @@ def provenance(problem: Problem) -> dict[str, Any]:
     limits = []
     for name, limit in problem.subject_to.items():
         block = whole_block(problem, name)
-        named = isinstance(limit, Limit) and isinstance(limit.value, str)
-        value = limit.value if named else as_limit_value(block, block.limits)  # type: ignore[union-attr]
+        value = getattr(limit, "value", None)
+        if not isinstance(value, str) or is_percentage(value):
+            value = as_limit_value(block, block.limits)
         softness = {"penalty": limit.penalty, "priority": limit.priority}
         limits.append({"name": name, "statement": limit.describe(), "limit": value, **softness})
     return {

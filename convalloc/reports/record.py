@@ -16,9 +16,12 @@ _BOUND_SOURCES = {
 def certificate_lines(report: Contents) -> Lines:
     if not (proof := report.facts.get("certificate")):
         return []
+    facts, first = report.facts, [("Shown for", "the weakest of the optima behind this report")]
+    if "lower_bound" in facts:
+        first = [("Objective", number(facts["objective"], 10))]
+        first.append(("Lower bound", number(facts["lower_bound"], 10)))
     return [
-        ("Objective", number(report.facts["objective"], 10)),
-        ("Lower bound", number(report.facts["lower_bound"], 10)),
+        *first,
         ("Relative gap", number(proof["gap"], 2)),
         ("Worst relative miss", number(proof["violation"], 2)),
         ("Bound from", _BOUND_SOURCES[proof["bound_source"]]),

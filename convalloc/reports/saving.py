@@ -46,7 +46,9 @@ def _render(outcome: Outcome, suffix: str) -> bytes:
     if suffix == ".csv":
         report = contents(outcome)
         tables = [section.table for section in report.sections if section.key == report.main]
-        return to_csv(tables[0] if tables else pd.DataFrame([report.facts]))
+        return to_csv(
+            tables[0] if tables else pd.DataFrame([report.facts]).drop(columns="certificate")
+        )
     if suffix == ".xlsx":
         from convalloc.reports.workbook import to_workbook
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from convalloc._words import counted, number, quantity, row_name
+from convalloc._words import counted, difference, number, quantity, row_name, sentence, the
 from convalloc.evaluation import Evaluation
 from convalloc.problem import Problem
 from convalloc.result import Result
@@ -35,7 +35,7 @@ def size_and_cost(design: Result | Evaluation) -> str:
         design.cost,
     ) and problem.minimize.describe() not in ("sample size", "cost"):
         value = quantity(design.objective, objective_unit(problem), 6)
-        text += f". The {problem.minimize.describe()} is {value}"
+        text += f". {sentence(the(problem.minimize.describe()))} is {value}"
     return text + "."
 
 
@@ -67,8 +67,8 @@ def dearest(result: Result) -> str:
         rate = f"{_less(abs(row.shadow_price), problem)} per unit of the limit"
     moved = row.limit + abs(row.limit) * (0.01 if row.shadow_price < 0 else -0.01)
     text = (
-        f"The dearest limit is {title_of(row, problem)}: loosening it gives {rate}. Moving it by 1%,"
-        f" from {quantity(row.limit, row.unit)} to {quantity(moved, row.unit)}, gives about"
+        f"The dearest limit is {title_of(row, problem)}: loosening it gives {rate}. Moving it by"
+        f" 1%, from {quantity(row.limit, row.unit)} to {quantity(moved, row.unit)}, gives about"
         f" {_less(row.saving, problem)}. This is a local rate."
     )
     return text + " It ties with another limit, so loosening it alone may save less." * bool(
@@ -84,8 +84,9 @@ def shortfalls(rows: pd.DataFrame, problem: Problem) -> list[str]:
         short.iloc[[int(np.argmax(short["shortfall"] / short["limit"].abs()))]].itertuples()
     )
     return [
-        f"Soft limits give way in {counted(len(short), 'row')}, most of all {title_of(worst, problem)}:"
-        f" {quantity(worst.value, worst.unit)} against {quantity(worst.limit, worst.unit)}."
+        f"Soft limits give way in {counted(len(short), 'row')}, most of all"
+        f" {title_of(worst, problem)}: {quantity(worst.value, worst.unit)} against"
+        f" {quantity(worst.limit, worst.unit)}."
     ]
 
 
@@ -95,7 +96,7 @@ def safety(result: Result) -> list[str]:
     unit = objective_unit(result.problem)
     binding = f"Binding: {', '.join(found.binding)}." if found.binding else "None of them binds."
     return [
-        f"Meeting the limits under every scenario adds {quantity(found.extra, unit)} to the"
+        f"Meeting the limits under every scenario adds {difference(found.extra, unit)} to the"
         f" {quantity(found.base_objective, unit)} of the best guess. {binding}"
     ]
 

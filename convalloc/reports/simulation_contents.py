@@ -3,11 +3,11 @@
 import numpy as np
 
 from convalloc._words import counted, quantity
-from convalloc.reports.contents import Contents, Section, contents
+from convalloc.reports.contents import Contents, Section, outline
 from convalloc.studies.simulation import Simulation
 
 
-@contents.register
+@outline.register
 def _simulation(simulation: Simulation) -> Contents:
     summary, areas = simulation.summary, simulation.areas
     count, variables = len(areas) // len(summary), summary["variable"].unique()

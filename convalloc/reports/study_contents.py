@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from convalloc._words import counted, number, quantity
+from convalloc._words import counted, difference, number, quantity, the
 from convalloc.model.changes import PARAMETERS, named_rows
 from convalloc.reports import sentences
-from convalloc.reports.contents import Contents, Section, contents
+from convalloc.reports.contents import Contents, Section, outline
 from convalloc.studies.comparison import Comparison
 from convalloc.studies.frontiers import BindingRange
 from convalloc.studies.households import HouseholdReport
@@ -19,7 +19,7 @@ from convalloc.studies.what_ifs import WhatIf
 _MOST_NAMED_ROWS = 3
 
 
-@contents.register
+@outline.register
 def _comparison(comparison: Comparison) -> Contents:
     summary = comparison.summary
     meeting = ", ".join(summary["design"][summary["broken"] == 0])
@@ -83,7 +83,7 @@ def _binding_counts(points: pd.DataFrame, binding: pd.DataFrame) -> "pd.Series":
     return pd.Series(texts, dtype=object)
 
 
-@contents.register
+@outline.register
 def _sweep(sweep: Sweep) -> Contents:
     table, unit = sweep.table, sentences.objective_unit(sweep.problem)
     solved = table[table["status"] == "optimal"]
@@ -142,7 +142,7 @@ def _sweep(sweep: Sweep) -> Contents:
     return Contents("sweep", lead, {"varied": list(sweep.varied)}, sections, "points")
 
 
-@contents.register
+@outline.register
 def _binding_range(found: BindingRange) -> Contents:
     rows = named_rows(found.problem, found.limit)
     low, value, high = (
@@ -161,7 +161,7 @@ def _binding_range(found: BindingRange) -> Contents:
     return Contents("binding_range", lead, facts, [], "")
 
 
-@contents.register
+@outline.register
 def _what_if(study: WhatIf) -> Contents:
     unit, before, after = sentences.objective_unit(study.problem), study.before, study.after
     changes = ", ".join(f"{key} = {value}" for key, value in study._changes.items())
@@ -169,14 +169,14 @@ def _what_if(study: WhatIf) -> Contents:
         lead = [f"With {changes}, no design exists.", after.explanation]
     else:
         lead = [
-            f"With {changes}, the {study.problem.minimize.describe()} goes from"
+            f"With {changes}, {the(study.problem.minimize.describe())} goes from"
             f" {quantity(before.objective, unit, 6)} to {quantity(after.objective, unit, 6)},"
-            f" a change of {quantity(study.exact, unit)}."
+            f" a change of {difference(study.exact, unit)}."
         ]
     if study.estimate is None:
         lead.append("A parameter has no shadow price, so there is no linear estimate.")
     else:
-        lead.append(f"The shadow prices alone predict {quantity(study.estimate, unit)}.")
+        lead.append(f"The shadow prices alone predict {difference(study.estimate, unit)}.")
     facts: dict[str, Any] = {"status": after.status, "before": before.objective}
     facts |= {"after": None if study.exact is None else after.objective}
     facts |= {"exact": study.exact, "estimate": study.estimate}
@@ -188,7 +188,7 @@ def _what_if(study: WhatIf) -> Contents:
     return Contents("what_if", lead, facts, [section], "allocation")
 
 
-@contents.register
+@outline.register
 def _households(report: HouseholdReport) -> Contents:
     variances, cells = report.variances, report.cells
     gains = variances["gain"][variances["of"] == "mean"]

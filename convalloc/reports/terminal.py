@@ -45,8 +45,8 @@ def _show_section(section: Section, outcome: Outcome, console: Console, everythi
     for column, cells in zip(table.columns, zip(*shown.rows, strict=True), strict=True):
         if column.justify == "right":
             column.min_width = max(map(len, cells))
-    for cells, marked in zip(shown.rows, shown.marked, strict=True):
-        table.add_row(*map(plain, cells), style="bold" * marked)
+    for row, marked in zip(shown.rows, shown.marked, strict=True):
+        table.add_row(*map(plain, row), style="bold" * marked)
     console.print()
     console.print(plain(section.title, "bold underline"))
     console.print(table, crop=False)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 from scipy.sparse.linalg import splu
 
 from convalloc._arrays import Flags, Floats, as_matrix, diagonal, scale_columns, scale_rows
@@ -19,13 +19,12 @@ class Symmetric:
     def __init__(self, values: Any, unit: Floats, added: Floats) -> None:
         """`unit * values * unit + diag(added)`."""
         self.values: Any
-        if sparse.issparse(values) and len(unit) > _DENSE_UP_TO:
+        is_dense = isinstance(values, np.ndarray)
+        if not is_dense and len(unit) > _DENSE_UP_TO:
             scaled = scale_columns(scale_rows(as_matrix(values), unit), unit)
             self.values = as_matrix(scaled + diagonal(added))
         else:
-            self.values = (values.toarray() if sparse.issparse(values) else values) * np.outer(
-                unit, unit
-            )
+            self.values = (values if is_dense else values.toarray()) * np.outer(unit, unit)
             self.values.flat[:: len(unit) + 1] += added
 
     def solver(self, rows: Flags | None = None) -> Callable[[Floats], Floats]:

@@ -61,12 +61,12 @@ class ConflictSearch:
         return verdict if other.feasible else self._sharpened(other)
 
     def _sharpened(self, verdict: Verdict) -> Verdict:
-        """The strongest proof from a verdict's own rows, which leaves the most room to drop some."""
+        """The strongest proof from a verdict's own rows, which leaves most room to drop some."""
         stronger = self.prover.check(verdict.weights != 0, verdict.weights, early=False)
         return verdict if stronger.feasible else stronger
 
     def _shrink(self, verdict: Verdict) -> list[Ints]:
-        """Drop the rows that matter least, for as long as the same weights still prove a conflict."""
+        """Drop the rows that matter least, while the same weights still prove a conflict."""
         for _ in range(8):
             rows = np.flatnonzero(verdict.weights)
             rows = rows[np.argsort(self.prover.contributions(verdict)[rows], kind="stable")]
@@ -106,7 +106,7 @@ class ConflictSearch:
         return mask
 
     def _essential(self, members: list[Ints], whole: Verdict) -> dict[int, float]:
-        """The single rows whose loss alone makes everything feasible, each with its nearest limit."""
+        """The rows whose loss alone makes everything feasible, each with its nearest limit."""
         attainable = Attainable(self._program, self.prover, whole, self._settings)
         found = {
             int(rows[0]): attainable.limit_of(int(rows[0])) for rows in members if len(rows) == 1

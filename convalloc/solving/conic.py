@@ -44,8 +44,8 @@ class ConicAnswer:
     box_slopes: Floats
     # The solver's own bound, or -inf if it does not vouch for one.
     bound: float
-    # The most by which the variable for 1/x exceeds it, relatively.
-    looseness: float
+    # If raw rows use the variable for 1/x: the x that it implies, which should be the same.
+    by_inverse: Floats
 
 
 class ConicModel:
@@ -218,9 +218,9 @@ class ConicModel:
         for picked, constraint, factors in self._bounds:
             slopes[picked] += np.ravel(constraint.dual_value) * factors * self.unit
         shares = np.concatenate([np.ravel(c.dual_value) for c in self._ceilings] or [np.ones(1)])
-        looseness = float(np.max(self.inverse.value * x) - 1) if self._uses_inverse else 0.0
+        by_inverse = 1 / self.inverse.value if self._uses_inverse else x
         bound = (self.problem.value - _solver_gap(output, self.problem.status)) * self.unit
-        return ConicAnswer(x, Multipliers(shares, rows), slopes, float(bound), looseness)
+        return ConicAnswer(x, Multipliers(shares, rows), slopes, float(bound), by_inverse)
 
 
 def _solver_gap(output: Any, status: str) -> float:

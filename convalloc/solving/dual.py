@@ -52,7 +52,7 @@ class Dual:
         """`sum |slope| * moving` for each row: how much of it the moving part of x accounts for."""
         shape = self.shape
         curved = shape.coefficients @ (shape.terms.spread(moving) / shape.terms.sums(x) ** 2)
-        return curved + shape.unsigned_linear @ moving
+        return np.asarray(curved + shape.unsigned_linear @ moving)
 
     def balanced(self, weights: Floats, like: Floats) -> Floats:
         """The weights, with those that share scaled to add up as they do in `like`."""
@@ -110,7 +110,7 @@ class Iterate:
         """By what factor each row's variables would have to change for it alone to be met."""
         miss = np.where(self.dual.shape.falling_lines, -self.residuals, self.residuals)
         share = ratio(miss, self.reach) + (self.reach == 0) * np.sign(miss) * most
-        return 1 / np.clip(1 - share, 1 / most, most)
+        return np.asarray(1 / np.clip(1 - share, 1 / most, most))
 
 
 Stop = Callable[[Iterate], bool]
@@ -145,8 +145,8 @@ def first_guess(dual: Dual, middle: Floats, weights: Floats) -> Iterate:
 
 def ascend(now: Iterate, stop: Stop | None = None, steps: int = 30) -> Iterate:
     """Damped Newton steps from `now`, until the rows are met, `stop` holds, or nothing helps."""
-    damping, boldness, before = 1e-8, np.ones(len(now.weights)), np.zeros(len(now.weights))
-    setbacks = 0
+    damping, setbacks = 1e-8, 0
+    boldness, before = np.ones_like(now.weights), np.zeros_like(now.weights)
     for _ in range(steps):
         if (stop is not None and stop(now)) or now.is_met or setbacks > _MOST_SETBACKS:
             break
@@ -226,7 +226,7 @@ def _search(now: Iterate, step: Floats) -> tuple[Iterate | None, float]:
         gain = trial.value - now.value
         if length * slope < noise and abs(gain) < noise:
             # The values no longer tell a difference, but their slopes still do.
-            gain = length * (slope + trial.residuals @ step) / 2
+            gain = float(length * (slope + trial.residuals @ step) / 2)
         if gain >= 0.01 * length * slope:
             return trial, length
         length *= 0.3

@@ -72,7 +72,8 @@ class Prover:
         general = kept & ~self.bounds.is_bound
         if not general.any():
             return Verdict(box.lower, np.zeros(len(kept)), 0.0)
-        for weights_so_far in [] if general[self._raw].any() else [start, None][start is None :]:
+        starts = [None] if start is None else [start, None]
+        for weights_so_far in () if general[self._raw].any() else starts:
             if verdict := self._by_newton(
                 box, general, weights_so_far, early and start is not None
             ):
@@ -91,7 +92,7 @@ class Prover:
         return self._proof(box, weights[self._general], None)[0]
 
     def contributions(self, verdict: Verdict) -> Floats:
-        """About how much of a proof each row carries. For a bound, it is what its loss would cost."""
+        """About how much of a proof each row carries: for a bound, what its loss would cost."""
         weights, bounds = verdict.weights, self.bounds
         worth = np.abs(weights) * self.program.scale
         if weights[self._raw].any() or not weights[self._general].any():
@@ -104,12 +105,12 @@ class Prover:
         return worth
 
     def _proof(self, box: Box, weights: Floats, near: Floats | None) -> tuple[float, Floats]:
-        """The miss that weights on the general rows prove, and the Lagrangian's slopes there."""
+        """The miss that weights on the general rows prove, and the Lagrangian's minimiser."""
         total = WeightedSum.of(self._shape, weights)
         x = total.minimiser(box.lower, box.upper, near)
         limit = self.program.limit[self._general]
         bound = lower_bound(self._shape, weights, limit, box.lower, box.upper, x)
-        return bound / (np.abs(weights) @ self._tolerance_scale or 1e-300), x
+        return bound / (float(np.abs(weights) @ self._tolerance_scale) or 1e-300), x
 
     def _verdict(self, box: Box, general: Flags, x: Floats, weights: Floats) -> Verdict | None:
         miss = float(self.program.violations(x)[general].max())
@@ -150,7 +151,7 @@ class Prover:
             return None
 
         def is_decided(now: Iterate) -> bool:
-            proved = now.value / (np.abs(now.weights) @ self.program.scale[self._general])
+            proved = now.value / float(np.abs(now.weights) @ self.program.scale[self._general])
             return self.worst_miss_at(now) <= 1e-10 or (early and proved > CLEAR_MISS)
 
         now = ascend(now, is_decided, steps=15 if start is not None else 30)

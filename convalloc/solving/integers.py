@@ -127,7 +127,9 @@ class _Search:
         allowed = (
             TOLERANCE * np.abs(weights[self._goals :]) @ np.abs(program.limit * ~program.equal)
         )
-        return levels, float(weights @ excess - min(allowed, 1e-10 * abs(self._relaxed.value)))
+        return levels, float(
+            weights @ excess - min(float(allowed), 1e-10 * abs(self._relaxed.value))
+        )
 
     def _objective_spacing(self) -> float:
         """The objective moves in multiples of this, or freely if it is 0."""
@@ -151,7 +153,7 @@ class _Search:
         return self.best is not None and self.value - self.bound <= 1e-9 * abs(self.value)
 
     def _offer(self, x: Floats | None) -> bool:
-        """Keep x if it is the best so far, going by the real rows. Return whether it is feasible."""
+        """Keep x if, by the real rows, it is the best so far. Return whether it is feasible."""
         if x is None or self._program.violation(x) > TOLERANCE:
             return False
         if (value := self._program.value(x)) < self.value:

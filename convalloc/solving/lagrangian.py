@@ -122,7 +122,7 @@ class WeightedSum:
 
     def _rise(self, x: Floats, other: Floats) -> float:
         step = other - x
-        falls = (self.terms.denominators @ step) / (self.terms.sums(x) * self.terms.sums(other))
+        falls = self.terms.spread(step) / (self.terms.sums(x) * self.terms.sums(other))
         return float(self.linear @ step - self.amounts @ falls)
 
     def _majorised(self, x: Floats) -> "WeightedSum":

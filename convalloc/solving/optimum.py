@@ -3,16 +3,19 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal, TypeAlias
+from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
 
-from convalloc._arrays import Floats
+from convalloc._arrays import Floats, ratio
 from convalloc.solving.bounds import BoundRows
 from convalloc.solving.certificate import admissible, dual_bound, relative_gap, tidied
 from convalloc.solving.dual import Dual, Iterate, ascend, first_guess
 from convalloc.solving.path import follow_path
 from convalloc.solving.program import Multipliers, Program, Solution
+
+if TYPE_CHECKING:
+    from convalloc.solving.conic import ConicAnswer
 
 Route: TypeAlias = Literal["auto", "conic", "dual"]
 
@@ -89,21 +92,30 @@ class Search:
     def _conic(self) -> Iterator[Solution | None]:
         from convalloc.solving.conic import ConicModel
 
-        rough = self.rough_point()
+        program, rough, bound = self.program, self.rough_point(), -np.inf
+        margins = np.zeros(len(program.limit))
         for attempt in range(_CONIC_TRIES):
-            model = ConicModel(self.program, self.box, ~self.bounds.is_bound, rough)
-            answer = model.solve(self._settings.solver, self.program.has_raw or attempt > 0)
+            inset = replace(program, limit=program.limit - margins) if margins.any() else program
+            model = ConicModel(inset, self.box, ~self.bounds.is_bound, rough)
+            answer = model.solve(self._settings.solver, program.has_raw or attempt > 0)
             if answer is None:
                 rough = np.sqrt(np.maximum(rough, 1.0) * self._middle)
+                yield None
+                continue
+            rough = np.clip(answer.x, self.box.lower, self.box.upper)
+            if program.has_raw:
+                self.looseness = float(np.max(ratio(answer.x, answer.by_inverse, 1.0)) - 1)
+                bound = bound if margins.any() else max(bound, answer.bound)
+                yield self._on_trust(answer, bound)
+                # Nothing can refine this answer, so aim inside the rows that it just missed.
+                near_miss = (
+                    (np.abs(program.violations(rough)) < 1e-5) & program.hard & ~program.equal
+                )
+                margins += 2 * (attempt > 0) * near_miss * np.maximum(program.misses(rough), 0)
             else:
-                rough = np.clip(answer.x, self.box.lower, self.box.upper)
-                self.looseness = answer.looseness
-                if self.program.has_raw:
-                    yield self._on_trust(rough, answer.multipliers, answer.box_slopes, answer.bound)
-                else:
-                    now = self._iterate(answer.multipliers, rough)
-                    yield from self._refinements(now, rough, "conic")
-                    yield self._judge(replace(now, x=rough), "conic")
+                now = self._iterate(answer.multipliers, rough)
+                yield from self._refinements(now, rough, "conic")
+                yield self._judge(replace(now, x=rough), "conic")
             yield None
 
     def rough_point(self) -> Floats:
@@ -174,18 +186,16 @@ class Search:
             x - box.lower <= room, box.lower, np.where(box.upper - x <= room, box.upper, x)
         )
 
-    def _on_trust(self, x: Floats, found: Multipliers, slopes: Floats, bound: float) -> Solution:
+    def _on_trust(self, answer: "ConicAnswer", bound: float) -> Solution:
         """With raw rows every row is still recomputed, but the bound is the solver's."""
-        program = self.program
+        program, box = self.program, self.box
+        points = (self._snapped(answer.x, 1e-9), answer.x, answer.by_inverse)
         x, violation = min(
-            (tidied(program, self.box, point) for point in (self._snapped(x, 1e-9), x)),
-            key=lambda pair: max(pair[1], 1e-10),
+            (tidied(program, box, point) for point in points), key=lambda pair: max(pair[1], 1e-10)
         )
-        found = admissible(program, found)
-        rows, box_slopes = self.bounds.price(self.box, self._snapped(x, 1e-6), slopes, found.rows)
+        found = admissible(program, answer.multipliers)
+        rows, slopes = self.bounds.price(box, self._snapped(x, 1e-6), answer.box_slopes, found.rows)
         value = program.value(x)
         gap = relative_gap(program, x, value, bound)
-        multipliers = Multipliers(found.objective, rows)
-        return Solution(
-            x, multipliers, box_slopes, value, bound, violation, gap, "conic", False, False
-        )
+        found = replace(found, rows=rows)
+        return Solution(x, found, slopes, value, bound, violation, gap, "conic", False, False)

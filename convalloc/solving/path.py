@@ -131,7 +131,8 @@ class _System:
         self._solve = Symmetric(response, self._unit, self._slack * self._unit**2 + 1e-14).solver()
 
     def _x_step(self, right: Floats) -> Floats:
-        return self._total.solve_hessian(self._point.x, self._path.free, right, self._stiffness)
+        x, free = self._point.x, self._path.free
+        return np.asarray(self._total.solve_hessian(x, free, right, self._stiffness))
 
     def step(self, aims: Floats) -> _Point:
         """Towards `room * push = aims`."""
@@ -191,7 +192,7 @@ def _corrected_step(system: _System, point: _Point) -> _Point:
     trial = system.step(np.zeros(len(point.room)))
     length = min(_longest(point, trial), 1.0)
     ahead = point.moved(trial, length)
-    share = (ahead.room @ ahead.push / (point.room @ point.push)) ** 2
+    share = float(ahead.room @ ahead.push / (point.room @ point.push)) ** 2
     gap = max(min(share, 1.0) * system.gap, min(0.1 * system.error, system.gap), 1e-17)
     return system.step(gap * system.size / len(point.room) - length**2 * trial.room * trial.push)
 

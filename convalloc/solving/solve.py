@@ -60,7 +60,7 @@ def solve(
 def _on_the_edge(
     program: Program, settings: Settings, verdict: Verdict, search: Search
 ) -> Solution | None:
-    """Where only one point is feasible, multipliers may not exist; with a hair more room they do."""
+    """With only one feasible point there may be no multipliers. A hair more room gives some."""
     widened = program.hard & ~search.bounds.is_bound & ~program.equal & (program.limit != 0)
     limit = program.limit + widened * (verdict.miss + _EDGE) * program.scale
     for found in Search(replace(program, limit=limit), settings).candidates(None):

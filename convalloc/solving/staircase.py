@@ -158,24 +158,23 @@ class Staircase:
         return rows
 
     def _order(self) -> None:
-        """Convex rows take a variable's steps in order by themselves. Rows that reward 1/x do not."""
+        """Convex rows take a variable's steps in order anyway. Rows that reward 1/x do not."""
         moves, variable, inside = self.moves, self._variable, self._inside
         following = np.flatnonzero(variable[1:inside] == variable[: max(inside - 1, 0)])
         if len(following):
             self.constraints.append(moves[following] >= moves[following + 1])
-        for direction, side in ((1, "right"), (-1, "left")):
+        windows = self._windows
+        counts = (windows.top - windows.bottom).astype(np.intp)
+        last = np.cumsum(counts) - 1
+        for direction, edges in ((1, last), (-1, last - counts + 1)):
             tails = inside + np.flatnonzero(self._direction[inside:] == direction)
             if len(tails):
-                edge = moves[
-                    np.searchsorted(variable[:inside], variable[tails], side) - (direction > 0)
-                ]  # type: ignore[call-overload]
-                self.constraints.append(
-                    moves[tails]
-                    <= cp.multiply(self._most[tails], edge if direction > 0 else 1 - edge)
-                )
+                edge = moves[edges[variable[tails]]]
+                reached = edge if direction > 0 else 1 - edge
+                self.constraints.append(moves[tails] <= cp.multiply(self._most[tails], reached))
 
     def raw_variables(self, with_inverse: bool) -> tuple[Any, Any]:
-        """x and 1/x for raw rows. Outside the windows 1/x is only known to be no less than modelled."""
+        """x and 1/x for raw rows. Outside the windows, 1/x may be more than is modelled."""
         grid, size = self._windows.grid, np.maximum(self._windows.reference, 1.0)
         x, relative = (cp.Variable(len(size), nonneg=True) for _ in range(2))
         each = matrix(

@@ -1,6 +1,7 @@
 """Which rows bind, and which of them tie, so that their multipliers are not unique."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -109,7 +110,7 @@ class _Ties:
         lengths = np.sqrt(slopes.power(2).sum(axis=1))
         unit = ratio(1.0, lengths, 1.0)
         solve = Symmetric(slopes @ slopes.T, unit, np.full(count, 1e-13)).solver()
-        direction = np.random.default_rng(0).uniform(1, 2, count)
+        direction: Floats = np.random.default_rng(0).uniform(1, 2, count)
         for _ in range(3):
             direction = 1e-13 * solve(direction)
         return np.where(np.abs(direction) > 1e-6, direction * unit, 0.0)
@@ -144,7 +145,8 @@ class _Ties:
         low = np.where(np.pad(program.equal, padding)[rows], high, 0.0)
         # Of rows that tie exactly, the first keeps the price.
         costs = 1 + 1e-4 * np.argsort(np.argsort(rows)) / len(rows)
-        best = linprog(
+        solver: Any = linprog
+        best = solver(
             np.tile(costs, 2),
             A_eq=sparse.hstack([effects, -effects]),
             b_eq=effects @ (worth / unit),

@@ -56,7 +56,8 @@ def compare(
         if isinstance(own, Shrinking):
             notices.append(f"The strata's CVs of {name!r} are the {own.describe()} estimator's.")
     precision = _precision(problem, gathered.sizes, baseline, levels)
-    return Comparison(problem, gathered.sizes, baseline, precision, tuple(notices))
+    comparison = Comparison(problem, gathered.sizes, baseline, precision, tuple(notices))
+    return comparison._resting_on(gathered.certificates)
 
 
 class Comparison(Outcome):
@@ -144,7 +145,7 @@ def _precision(
 ) -> pd.DataFrame:
     strata = problem.strata
     text, numbers = same_label(None, 0), np.zeros(0)
-    parts = [(text, text, text, numbers, numbers, numbers)]
+    parts: list[tuple[Any, ...]] = [(text, text, text, numbers, numbers, numbers)]
     for name, n in sizes.items():
         for domains, variable, estimator in levels:
             own = estimator._mse_at(strata, domains, variable, "mean", n)

@@ -20,7 +20,7 @@ from convalloc.population import ranges
 from convalloc.population.allocations import read_allocation
 from convalloc.population.domains import By
 from convalloc.problem import Problem
-from convalloc.result import Result
+from convalloc.result import Certificate, Result
 from convalloc.studies.rules import Rule, bounds_of
 
 OWN = "optimal"
@@ -30,6 +30,7 @@ OWN = "optimal"
 class Designs:
     sizes: dict[str, Floats]
     notices: tuple[str, ...]
+    certificates: tuple[Certificate, ...]
 
 
 def gather(problem: Problem, designs: Any, size: float | None, whole: bool = False) -> Designs:
@@ -44,7 +45,7 @@ def gather(problem: Problem, designs: Any, size: float | None, whole: bool = Fal
     size = ranges.POSITIVE.check(size, "The sample size")
     if not any(design is problem for design in named.values()):
         named = {OWN: own} | named
-    sizes, notices = {}, []
+    sizes, notices, certificates = {}, [], []
     for name, design in named.items():
         with about(f"Design {name!r}"):
             if isinstance(design, Problem):
@@ -54,6 +55,8 @@ def gather(problem: Problem, designs: Any, size: float | None, whole: bool = Fal
                     f"Design {name!r} is left out, for none exists. {design.explanation}"
                 )
                 continue
+            if isinstance(design, Result):
+                certificates.append(design.certificate)
             if isinstance(design, Rule):
                 sizes[name] = design.allocate(problem, size).to_numpy()
             else:
@@ -69,7 +72,7 @@ def gather(problem: Problem, designs: Any, size: float | None, whole: bool = Fal
             notices.append(f"Design {name!r} has {number(total, 6)} units, not {number(size, 6)}.")
     if not sizes:
         raise InputError(f"There is no design to work with. {' '.join(notices)}")
-    return Designs(sizes, tuple(notices))
+    return Designs(sizes, tuple(notices), tuple(certificates))
 
 
 def _named(designs: Any) -> dict[str, Any]:
@@ -152,7 +155,7 @@ def _default_size(problem: Problem, own: Result, whole: bool) -> float:
 
 def _largest_remainders(n: Floats, lower: Floats) -> Floats:
     """Whole numbers of the same total. Strata that would miss their minimum round up first."""
-    floor = np.floor(n + 1e-9)
+    floor: Floats = np.floor(n + 1e-9)
     urgency = n - floor + (floor < np.minimum(lower, n) - 1e-9)
     floor[np.argsort(-urgency, kind="stable")[: max(round(n.sum() - floor.sum()), 0)]] += 1
     return floor

@@ -108,7 +108,7 @@ def binding_range(problem: Problem, limit: str) -> BindingRange:
             f' "{limit}[GROUP]", or sweep it.'
         )
     walker = Walker(problem)
-    walker.solve({})._solution  # noqa: B018 (an infeasible problem has no binding set, and says why)
+    certificate = walker.solve({}).certificate
 
     def binding(factor: float) -> frozenset[str] | None:
         point = walker.visit({f"{limit}.scale": factor})
@@ -133,7 +133,7 @@ def binding_range(problem: Problem, limit: str) -> BindingRange:
                 other = middle
         return value * math.exp(direction * same), _change(start, other)
 
-    return BindingRange(problem, limit, value, [end(-1), end(1)])
+    return BindingRange(problem, limit, value, [end(-1), end(1)])._resting_on([certificate])
 
 
 def _change(before: frozenset[str], after: frozenset[str] | None) -> str:

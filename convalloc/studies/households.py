@@ -14,6 +14,7 @@ from convalloc.outcome import Outcome
 from convalloc.population.allocations import read_allocation
 from convalloc.population.domains import By, Domains
 from convalloc.problem import Problem
+from convalloc.result import Result
 from convalloc.studies.designs import stated_domains
 
 _MOST_MISSES = 10_000_000
@@ -30,8 +31,10 @@ def household_report(
     strata = problem.strata
     if strata._households is None or not strata.variables:
         raise InputError("This needs a frame of adults with a household column and a variable.")
-    n = read_allocation(problem.solve() if allocation is None else allocation, strata)
-    return HouseholdReport(problem, strata.domains(by or stated_domains(problem)), n)
+    design = problem.solve() if allocation is None else allocation
+    domains = strata.domains(by or stated_domains(problem))
+    report = HouseholdReport(problem, domains, read_allocation(design, strata))
+    return report._resting_on([design.certificate] if isinstance(design, Result) else [])
 
 
 class HouseholdReport(Outcome):

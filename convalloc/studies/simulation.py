@@ -104,7 +104,8 @@ def simulate(
         part["n"] = np.concatenate([level.shares @ n for level in levels])
         part["at_zero"] = np.full(len(means), own.share_at_zero)
         parts.append(part | own.columns(means, planned))
-    return Simulation(problem, frame(joined(parts)), replicates, int(seed), auxiliary, notices)
+    done = Simulation(problem, frame(joined(parts)), replicates, int(seed), auxiliary, notices)
+    return done._resting_on(gathered.certificates)
 
 
 class Simulation(Outcome):

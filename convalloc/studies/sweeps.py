@@ -18,7 +18,7 @@ from convalloc.model.tables import frame, joined
 from convalloc.outcome import Outcome
 from convalloc.population import ranges
 from convalloc.problem import Problem
-from convalloc.result import Result
+from convalloc.result import Certificate, Result
 from convalloc.solving.optimum import Settings
 from convalloc.solving.program import Multipliers
 from convalloc.studies.progress import progress_bar
@@ -40,6 +40,7 @@ class Point:
     n: Floats | None = None
     # The stated rows that bind: the columns of `Sweep.prices`, and a title for each.
     binding: dict[str, Any] | None = None
+    certificate: Certificate | None = None
 
 
 class Walker:
@@ -62,7 +63,8 @@ class Walker:
             return Point("uncertified")
         if result.status == "infeasible":
             return Point("infeasible")
-        return Point("optimal", result.objective, result._solution.x, _binding_rows(result))
+        x, rows = result._solution.x, _binding_rows(result)
+        return Point("optimal", result.objective, x, rows, result.certificate)
 
 
 def _binding_rows(result: Result) -> dict[str, Any]:
@@ -71,12 +73,13 @@ def _binding_rows(result: Result) -> dict[str, Any]:
         result._prices,
         len(result._program.objective),
     )
-    parts = [_NO_ROWS]
+    parts, values = [_NO_ROWS], result._program.rows.values(result._solution.x)
     for block in compiled.blocks:
         if block.source is not None:
             at = np.flatnonzero(prices.binding[goals:][block.rows])
             limits, multipliers = block.limits[at], prices.multipliers[goals:][block.rows][at]
-            price = compiled.shadow_prices(multipliers * block.row_slopes(limits), result.objective)
+            slopes = block.price_slopes(values[block.rows])[at]
+            price = compiled.shadow_prices(multipliers * slopes, result.objective)
             labels = (block.groups[at], block.variables[at], same_label(block.scenario, len(at)))
             own = (same_label(block.name, len(at)), *labels, limits, price, block.titles(at))
             parts.append(dict(zip(_NO_ROWS, own, strict=True)))
@@ -101,7 +104,8 @@ def sweep(
             points = list(_walk(problem, grid, advance))
         else:
             points = _share_out(problem, grid, executor, advance)
-    return Sweep(problem, tuple(axes), grid, points)
+    certificates = [point.certificate for point in points if point.certificate]
+    return Sweep(problem, tuple(axes), grid, points)._resting_on(certificates)
 
 
 def _axes(problem: Problem, values: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:

@@ -15,8 +15,10 @@ def what_if(problem: Problem, changes: Mapping[str, Any]) -> "WhatIf":
     """Solve the problem before and after these changes; keys are as for `Problem.with_values`."""
     changed = problem.with_values(changes)
     before = problem.solve()
-    before._solution  # noqa: B018 (without a design there is nothing to compare, and this says why)
-    return WhatIf(dict(changes), before, changed.solve())
+    certificates = [before.certificate]
+    if (after := changed.solve()).status == "optimal":
+        certificates.append(after.certificate)
+    return WhatIf(dict(changes), before, after)._resting_on(certificates)
 
 
 class WhatIf(Outcome):
@@ -44,7 +46,7 @@ class WhatIf(Outcome):
 
     @property
     def estimate(self) -> float | None:
-        """The sum of price times change of limit; None if a parameter changed, which has no price."""
+        """Prices times the changes of their limits; None if a parameter changed."""
         old, new = self._problem, self._after.problem
         pairs = [(old.minimize, new.minimize)]
         pairs += [

@@ -86,7 +86,8 @@ def test_labels_stay_as_typed(read):
     labels = ["NA", "01", "1", "1.0", "null", "TRUE", "nan", "#1", "a  b", "1e3", '5" disk']
     frame = read("id,N\n" + "".join(f" {label} ,5\n" for label in labels))
     assert frame["id"].tolist() == labels
-    assert frame.attrs[ORIGIN] == {"source": "strata.csv", "decimal": ".", "notices": ()}
+    origin = frame.attrs[ORIGIN]
+    assert (origin["source"], origin["decimal"], origin["notices"]) == ("strata.csv", ".", ())
 
 
 @pytest.mark.parametrize(
