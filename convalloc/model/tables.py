@@ -119,7 +119,8 @@ def allocation_columns(problem: "Problem", x: Floats) -> Columns:
     strata, existing = problem.strata, problem._compiled.existing
     columns: Columns = {"stratum": strata.labels, "N": strata.size.astype(np.int64), "n": x}
     if existing is not None:
-        columns |= {"existing": existing, "increase": np.maximum(x - existing, 0.0)}
+        before = existing if (existing % 1).any() else existing.astype(np.int64)
+        columns |= {"existing": before, "increase": np.maximum(x - existing, 0.0)}
     return columns | _shrinkage_columns(problem, x)
 
 
