@@ -1,6 +1,7 @@
 """The nearest limit on one row at which all the rows can hold."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +25,8 @@ class Attainable:
         self._settings = replace(settings, route="auto", prefer_dual=True)
         # A row that some proof does without cannot be the cure on its own.
         self._suspects = whole.weights != 0
+        # Every row's search starts at the same proof, so its first steps can share a curvature.
+        self._memory: dict[bytes, Any] = {}
 
     @np.errstate(over="ignore", invalid="ignore", divide="ignore")
     def limit_of(self, row: int) -> float:
@@ -66,7 +69,7 @@ class Attainable:
             if moved is None:
                 return None
             now = moved
-            if prover.worst_miss_at(now) <= 1e-11 and abs(now.value) <= 1e-11:
+            if prover.worst_miss_at(now) <= 1e-9 and abs(now.value) <= 1e-11:
                 found = (
                     program.rows.shape.take(np.array([row])).values(now.x)[0]
                     if is_bound
@@ -74,8 +77,9 @@ class Attainable:
                 )
                 return float(found)
             # One step a shift is usually enough; rows at a kink need the method's full patience.
-            now = ascend(now, steps=1 if shifts < 4 else 20)
-            if shifts >= 4 and not now.converged and now.value <= 1e-11:
+            memory = self._memory if shifts < 2 else None
+            now = ascend(now, steps=1 if shifts < 5 else 20, memory=memory)
+            if shifts >= 5 and not now.converged and now.value <= 1e-11:
                 break
         return None
 

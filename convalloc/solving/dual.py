@@ -143,8 +143,13 @@ def first_guess(dual: Dual, middle: Floats, weights: Floats) -> Iterate:
     return best
 
 
-def ascend(now: Iterate, stop: Stop | None = None, steps: int = 30) -> Iterate:
-    """Damped Newton steps from `now`, until the rows are met, `stop` holds, or nothing helps."""
+def ascend(
+    now: Iterate, stop: Stop | None = None, steps: int = 30, memory: dict[bytes, Any] | None = None
+) -> Iterate:
+    """Damped Newton steps from `now`, until the rows are met, `stop` holds, or nothing helps.
+
+    With `memory`, steps on the same rows reuse one curvature: cheaper, and good enough close by.
+    """
     damping, setbacks = 1e-8, 0
     boldness, before = np.ones_like(now.weights), np.zeros_like(now.weights)
     for _ in range(steps):
@@ -153,7 +158,7 @@ def ascend(now: Iterate, stop: Stop | None = None, steps: int = 30) -> Iterate:
         # A row whose variables are all at bounds gives no hint of distance, so its steps grow.
         unmoved = np.abs(now.residuals - before) <= 1e-3 * np.abs(now.residuals)
         boldness, before = np.where(unmoved, np.minimum(10 * boldness, 1e12), 1.0), now.residuals
-        model, following = _Model(now, boldness), None
+        model, following = _Model(now, boldness, {} if memory is None else memory), None
         while following is None and damping < 1e8:
             step = model.step(damping)
             following, length = (None, 0.0) if step is None else _search(now, step)
@@ -169,23 +174,29 @@ def ascend(now: Iterate, stop: Stop | None = None, steps: int = 30) -> Iterate:
 class _Model:
     """The dual's curvature among the rows whose weights may move."""
 
-    def __init__(self, now: Iterate, boldness: Floats) -> None:
+    def __init__(self, now: Iterate, boldness: Floats, memory: dict[bytes, Any]) -> None:
         dual, self._now = now.dual, now
         between = (now.weights > dual.low) & (now.weights < dual.high)
         self._rows = rows = np.flatnonzero(now.unmet | between)
-        jacobian = dual.shape.jacobian_of(rows, now.x)
-        curvatures = now.total.curvatures(now.x)
-        self._response = now.total.response(now.x, now.inside & (curvatures > 0), jacobian)
-        diagonal = self._response.diagonal()
-        self._stuck = diagonal <= 0
-        if self._stuck.any():
-            diagonal = np.where(self._stuck, self._if_released(jacobian, curvatures), diagonal)
-        self._unit = 1 / np.sqrt(diagonal)
+        if rows.tobytes() not in memory:
+            memory[rows.tobytes()] = self._curvature()
+        self._response, self._stuck, self._unit = memory[rows.tobytes()]
         self._residuals = now.residuals[rows]
         # Rows go as weight^(-1/2). Aiming by that law spares the many short steps of a tangent.
         factors = now.wanted_factors(5.0)[rows]
         stretch = np.where(self._stuck, boldness[rows], factors * (1 + factors) / 2)
         self._aims = self._residuals * stretch
+
+    def _curvature(self) -> tuple[Any, Flags, Floats]:
+        """The rows' response to their weights, which rows have none, and a scale for each."""
+        now = self._now
+        jacobian = now.dual.shape.jacobian_of(self._rows, now.x)
+        curvatures = now.total.curvatures(now.x)
+        response = now.total.response(now.x, now.inside & (curvatures > 0), jacobian)
+        diagonal = response.diagonal()
+        if (stuck := diagonal <= 0).any():
+            diagonal = np.where(stuck, self._if_released(jacobian, curvatures), diagonal)
+        return response, stuck, 1 / np.sqrt(diagonal)
 
     def _if_released(self, jacobian: Any, curvatures: Floats) -> Floats:
         """A scale for rows whose variables are all at bounds: their curvature once those let go."""
