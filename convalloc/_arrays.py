@@ -37,7 +37,8 @@ def diagonal(values: Floats) -> Matrix:
 
 def with_entries(pattern: Matrix, entries: Floats) -> Matrix:
     """The same sparsity pattern with other stored values. A shallow copy skips SciPy's checks."""
-    result = copy.copy(pattern)
+    # SciPy sorts indices in place when it likes, so only sorted ones are safe to share.
+    result = copy.copy(pattern) if pattern.has_canonical_format else pattern.copy()
     result.data = entries.astype(np.float64, copy=False)
     return result
 

@@ -1,7 +1,7 @@
 """Constraints and objectives written directly in cvxpy."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -40,6 +40,11 @@ def _design(strata: Strata, n: Any, inverse: Any) -> Design:
     return Design(strata, n, cp.multiply(1 / strata.size, n), cp.multiply(strata.size, inverse))
 
 
+def _require_function(build: object) -> None:
+    if not callable(build):
+        raise InputError("Expected a function of the design, as in lambda design: design.n >= 5.")
+
+
 def _refuse_other_unknowns(part: Any, n: Any, inverse: Any) -> None:
     known = {variable.id for unknown in (n, inverse) for variable in unknown.variables()}
     if any(variable.id not in known for variable in part.variables()):
@@ -60,7 +65,10 @@ class CvxpyConstraint(Softenable):
     penalty: float | None = None
     priority: int | None = None
     # How far a repair moved each row's limit.
-    _moved: Any = 0.0
+    _moved: Any = field(default=0.0, repr=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        _require_function(self.build)
 
     def describe(self) -> str:
         return "a constraint in cvxpy"
@@ -92,6 +100,9 @@ class CvxpyObjective:
     """A function from a `Design` to a convex cvxpy scalar, which is minimised."""
 
     build: Callable[[Design], Any]
+
+    def __post_init__(self) -> None:
+        _require_function(self.build)
 
     def describe(self) -> str:
         return "objective in cvxpy"

@@ -38,6 +38,9 @@ class Terms:
     offsets: Floats
     anchors: Floats
 
+    def __post_init__(self) -> None:
+        self.denominators.sum_duplicates()
+
     def __len__(self) -> int:
         return len(self.offsets)
 
@@ -106,6 +109,11 @@ class Shape:
     coefficients: Matrix
     terms: Terms
 
+    def __post_init__(self) -> None:
+        # Shapes share arrays with their parents, which SciPy must then have no cause to sort.
+        self.linear.sum_duplicates()
+        self.coefficients.sum_duplicates()
+
     def __len__(self) -> int:
         return len(self.constant)
 
@@ -118,6 +126,11 @@ class Shape:
     @property
     def width(self) -> int:
         return self.linear.shape[1]
+
+    @property
+    def is_finite(self) -> bool:
+        parts = (self.constant, self.linear.data, self.coefficients.data)
+        return all(np.isfinite(part).all() for part in parts)
 
     @cached_property
     def curved(self) -> Flags:

@@ -96,7 +96,14 @@ def limit_block(name: str, limit: Limit, rows: Rows, strata: Strata) -> Block:
     values = limit._values(rows, strata)
     labels = rows._groups, rows._variables
     return Block(
-        name, limit, *labels, limit.sense, values, rows._shape, rows._power, limit.measure._unit
+        name,
+        limit,
+        *labels,
+        limit.sense,
+        values,
+        rows._shape,
+        rows._power,
+        limit.measure._unit_in(strata),
     )
 
 

@@ -78,7 +78,7 @@ def named_rows(problem: "Problem", key: str) -> tuple[Block, Flags] | None:
 def _scaled_rows(problem: "Problem", key: str) -> list[tuple[Block, Flags]]:
     """The rows that `name.scale` picks. `scale` alone picks every negotiable limit."""
     names = [key.removesuffix(".scale")]
-    if key == "scale":
+    if key in ("scale", ".scale"):
         names = list(dict.fromkeys(b.name for b in problem._compiled.blocks if b.is_negotiable))
         if not names:
             raise InputError("This problem has no precision limit to scale. Name a limit instead.")

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from convalloc._arrays import Floats, ratio, zeros
+from convalloc._words import the
 from convalloc.errors import InputError, NonConvexError
 from convalloc.measures.base import Measure
 from convalloc.measures.raw import CvxpyConstraint, CvxpyObjective
@@ -56,7 +57,7 @@ class Compiled:
         self.existing: Floats | None = None
         if problem.existing is not None:
             with about("existing"):
-                self.existing = read_allocation(problem.existing, strata)
+                self.existing = read_allocation(problem.existing, strata, what="the sample")
         self.min_n = strata._per_stratum(problem.min_n, ranges.NON_NEGATIVE, "min_n")
         self._taken = set(problem.subject_to)
         self.blocks = _placed(blocks + self._implied_blocks())
@@ -103,9 +104,10 @@ class Compiled:
             return Functions(nothing, (raw,)) if shape is None else Functions(shape)
         self.goal = rows = self._rows(goal, None, as_limit=False)
         if len(rows) > 1 and not rows._largest:
+            ways = '"sum" or "max"' if rows._power == 1 else '"max"'
             raise InputError(
-                f"the {goal.describe()} has {len(rows):,} rows, and only one number can be"
-                ' minimised. Combine them with "sum" or "max", or name one variable.'
+                f"{the(goal.describe())} has {len(rows):,} rows, and only one number can be"
+                f" minimised. Combine them with {ways}, or narrow the measure."
             )
         return Functions(rows._shape)
 
@@ -120,7 +122,7 @@ class Compiled:
             and as_number(limit.value) == 1
             and limit._typed
         ):
-            self._notices[f'Limit {name!r} allows a CV of 100%. For 1%, write 0.01 or "1%".'] = None
+            self._notices[f'Limit {name!r} allows 100%. For 1%, write 0.01 or "1%".'] = None
         for scenario in self._scenarios:
             rows = self._rows(limit.measure, scenario, as_limit=True)
             if not _same_shape(rows._shape, base._shape):

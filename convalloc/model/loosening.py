@@ -52,7 +52,7 @@ class Loosener:
         """The rows of the chosen blocks that can be loosened at all, which a limit of 0 cannot."""
         by_start = {b.start: keep for b, keep in zip(self._compiled.blocks, chosen, strict=True)}
         rows = self._per_row([by_start[block.start] for block in self._blocks])
-        return (rows * self.sizes).astype(bool)
+        return np.asarray(rows * self.sizes, dtype=bool)
 
     def values(self, x: Floats) -> Floats:
         signed = self._compiled.program.rows.values(x)

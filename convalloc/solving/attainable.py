@@ -13,6 +13,7 @@ from convalloc.solving.program import Multipliers, Program, Solution
 from convalloc.solving.solve import solve
 
 _MOST_SHIFTS = 12
+_AS_GOOD_AS_ZERO = 1e-6
 
 
 class Attainable:
@@ -75,7 +76,7 @@ class Attainable:
                     if is_bound
                     else now.dual.targets[place]
                 )
-                return float(found)
+                return np.nan if self._is_infinite(row, now.x) else float(found)
             # One step a shift is usually enough; rows at a kink need the method's full patience.
             memory = self._memory if shifts < 2 else None
             now = ascend(now, steps=1 if shifts < 5 else 20, memory=memory)
@@ -105,7 +106,14 @@ class Attainable:
         goal = program.rows.take(np.array([row])).mapped(np.array([sign]), np.zeros(1))
         start = Multipliers(np.ones(1), weights[kept] / (abs(weights[row]) or 1.0))
         found = solve(replace(program.take(kept), objective=goal), self._settings, start)
-        return sign * found.value if isinstance(found, Solution) else np.nan
+        if not isinstance(found, Solution) or self._is_infinite(row, found.x):
+            return np.nan
+        return sign * found.value
+
+    def _is_infinite(self, row: int, x: Floats) -> bool:
+        """Whether the row is finite only because a size is not quite zero."""
+        own = self._program.rows.take(np.array([row]))
+        return bool(np.isinf(own.values(x * (x > _AS_GOOD_AS_ZERO))).any())
 
 
 def _moved_target(now: Iterate, place: int) -> Iterate | None:

@@ -32,6 +32,9 @@ def relative_gap(program: Program, x: Floats, value: float, bound: float) -> flo
     # An objective that cancels to nothing is compared with the size of its parts.
     parts = program.objective.magnitudes(x).max()
     size = max(abs(value), 1e-6 * parts)
+    if program.objective.raw and abs(value) <= 1e-9 * parts:
+        # Nothing refines a raw objective, so this is as near to zero as a solver comes.
+        size = 1e-3 * parts
     return abs(value - bound) / size if size else 0.0 if abs(bound) <= 1e-300 else np.inf
 
 

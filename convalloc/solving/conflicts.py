@@ -1,11 +1,13 @@
 """Irreducible sets of rows that cannot all hold, and the nearest limits that would."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from convalloc._arrays import Flags, Ints
+from convalloc.errors import InputError, SolveError
 from convalloc.solving.attainable import Attainable
 from convalloc.solving.feasibility import CLEAR_MISS, Prover, Verdict
 from convalloc.solving.optimum import Settings
@@ -108,9 +110,11 @@ class ConflictSearch:
     def _essential(self, members: list[Ints], whole: Verdict) -> dict[int, float]:
         """The rows whose loss alone makes everything feasible, each with its nearest limit."""
         attainable = Attainable(self._program, self.prover, whole, self._settings)
-        found = {
-            int(rows[0]): attainable.limit_of(int(rows[0])) for rows in members if len(rows) == 1
-        }
+        found = {}
+        for row in (int(rows[0]) for rows in members if len(rows) == 1):
+            # A row that the others leave infinite, or all but, has no value to offer.
+            with suppress(InputError, SolveError):
+                found[row] = attainable.limit_of(row)
         return {row: limit for row, limit in found.items() if not np.isnan(limit)}
 
     def _irreducible(self, members: list[Ints], essential: dict[int, float]) -> list[Ints]:

@@ -5,6 +5,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 
 from convalloc._arrays import Flags, Floats, matrix, row_counts, scale_columns, scale_rows
 from convalloc.errors import InputError, unknown
@@ -18,7 +19,10 @@ _TIGHT: dict[str, dict[str, Any]] = {
     "ECOS": {"abstol": 1e-11, "reltol": 1e-11, "feastol": 1e-11},
     "SCS": {"eps_abs": 1e-10, "eps_rel": 1e-10},
 }
-_USUAL: dict[str, dict[str, Any]] = {"CLARABEL": {"accept_unknown": True}}
+# Inside a raw atom, coefficients can be as small as 1/N, which the usual regularisation drowns.
+_FINE = {"CLARABEL": {"static_regularization_constant": 1e-12}}
+# A point that the solver gave up on can still be refined, if this cvxpy can hand it over.
+_USUAL = {"CLARABEL": {"accept_unknown": True} if hasattr(CLARABEL, "ACCEPT_UNKNOWN") else {}}
 
 
 def check_solver(name: str) -> str:
@@ -71,7 +75,10 @@ class ConicModel:
         self._add_terms(program.stacked)
 
         goals = len(program.objective.shape)
-        self.unit = unit or float(program.objective.magnitudes(size).max()) or 1.0
+        parts = float(program.objective.magnitudes(size).max())
+        if program.objective.raw:
+            parts = max(float(np.abs(program.objective.values(size)).max()), 1e-6 * parts)
+        self.unit = unit or parts or 1.0
         self._goal = self._expressions(program.stacked.take(np.arange(goals)), 1 / self.unit)
         objective = self._add_objective()
         self._row_scale = np.where(program.sizes(size) > 0, program.sizes(size), 1.0)
@@ -182,10 +189,9 @@ class ConicModel:
             ceiling = cp.multiply(share, y[loose]) <= share * (box.upper / size)[loose]
             self._bounds.append((loose, ceiling, -share / size[loose]))
         raw_x, raw_inverse = self._signed
-        used = {v.id for part in self._raw_parts() for v in part.variables()}
-        if raw_x.id in used:
+        if self._program.has_raw:
             self._constraints.append(raw_x == y)
-        self._uses_inverse = raw_inverse.id in used
+        self._uses_inverse = self._program.raw_uses_inverse
         if self._uses_inverse:
             self._has_partner[:] = True
             self._constraints.append(raw_inverse == self._beyond + size / self._most)
@@ -199,13 +205,10 @@ class ConicModel:
         if not paired.all():
             self._constraints.append(self._beyond[~paired] == 0)
 
-    def _raw_parts(self) -> list[Any]:
-        blocks = self._program.objective.raw + self._program.rows.raw
-        return [block.expression(*self._raw_variables()) for block in blocks]
-
-    def solve(self, solver: str, tight: bool) -> ConicAnswer | None:
+    def solve(self, solver: str, tight: bool, fine: bool = False) -> ConicAnswer | None:
         """What the solver found, whatever it calls it; None if it found nothing."""
         options = _USUAL.get(solver, {}) | (_TIGHT.get(solver, {}) if tight else {})
+        options |= _FINE.get(solver, {}) if fine else {}
         output = run_solver(self.problem, solver, options)
         if self._y.value is None or not np.isfinite(self._y.value).all():
             return None

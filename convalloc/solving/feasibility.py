@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from convalloc._arrays import Flags, Floats, Ints, zeros
+from convalloc._arrays import Flags, Floats, Ints, entry_rows, ratio, zeros
 from convalloc.errors import SolveError
 from convalloc.measures.shape import Shape, stack
 from convalloc.solving.bounds import BoundRows, Box
@@ -72,6 +72,8 @@ class Prover:
         general = kept & ~self.bounds.is_bound
         if not general.any():
             return Verdict(box.lower, np.zeros(len(kept)), 0.0)
+        if verdict := self._by_sliding(box, general):
+            return verdict
         starts = [None] if start is None else [start, None]
         for weights_so_far in () if general[self._raw].any() else starts:
             if verdict := self._by_newton(
@@ -124,15 +126,42 @@ class Prover:
         slopes = WeightedSum.of(self._shape, weights[self._general]).slopes(x)
         return Verdict(None, self.bounds.price(box, x, slopes, weights)[0], proved)
 
+    def _by_sliding(self, box: Box, general: Flags) -> Verdict | None:
+        """Linear rows that share no variable can each be met between two corners, or never."""
+        used = general[self._general]
+        if general[self._raw].any() or self._shape.curved[used].any():
+            return None
+        lines, rows = self._shape.take(np.flatnonzero(used)), self._general[used]
+        variable, rising = lines.linear.indices, lines.linear.data > 0
+        if np.bincount(variable).max(initial=0) > 1:
+            return None
+        least, most = box.lower.copy(), box.lower.copy()
+        least[variable[~rising]], most[variable[rising]] = (
+            box.upper[variable[side]] for side in (~rising, rising)
+        )
+        low, high, limit = lines.values(least), lines.values(most), self.program.limit[rows]
+        share = np.clip(ratio(limit - low, high - low), 0, 1) * self.program.equal[rows]
+        x = least.copy()
+        x[variable] += share[entry_rows(lines.linear)] * (most - least)[variable]
+        worst = int(np.argmax(self.program.violations(x)[rows]))
+        weights = np.zeros(len(general))
+        weights[rows[worst]] = (1 if low[worst] > limit[worst] else -1) / self.program.scale[
+            rows[worst]
+        ]
+        return self._verdict(box, general, x, weights)
+
     def least_miss(self, box: Box, kept: Flags, start: Floats | None) -> Iterate | None:
         """A first iterate for minimising the worst relative miss of the kept inequalities."""
         program, rows = self.program, self._general
         used, equal, scale = kept[rows], program.equal[rows], program.scale[rows]
         balance = scale * (used & ~equal)
+        if not balance.any() and start is not None:
+            # With only equalities, those that an earlier proof found too small stand in.
+            balance = scale * (used & (start[rows] > 0))
         if not balance.any():
             return None
         high = np.where(used, np.inf, 0.0)
-        low = np.where(equal, -high, 0.0)
+        low = np.where(equal & (balance == 0), -high, 0.0)
         dual = Dual(self._shape, program.limit[rows], low, high, balance, box.lower, box.upper)
         weights = np.zeros(len(rows)) if start is None else np.clip(start[rows], low, high)
         if weights @ balance > 0:
@@ -141,7 +170,8 @@ class Prover:
         return first_guess(dual, middle, (balance > 0) / scale / (balance > 0).sum())
 
     def worst_miss_at(self, now: Iterate) -> float:
-        misses = np.where(now.dual.low < 0, np.abs(now.excess), now.excess) / self._tolerance_scale
+        equal = self.program.equal[self._general]
+        misses = np.where(equal, np.abs(now.excess), now.excess) / self._tolerance_scale
         return float(misses[now.dual.adjustable].max())
 
     def _by_newton(

@@ -27,7 +27,10 @@ class Grid:
         box = bounds.box()
         everything = cls(step, program.upper, 0 * program.upper, np.ceil(program.upper / step))
         # Start just outside the bounds, then let the rows themselves say which ends are in.
-        lowest = np.maximum(everything.level_above(box.lower * (1 - 1e-8)), box.lower >= FLOOR)
+        lowest = np.maximum(
+            everything.level_above(box.lower * (1 - 1e-8)),
+            (box.lower >= FLOOR) | program.raw_uses_inverse,
+        )
         highest = everything.level_below(box.upper * (1 + 1e-8))
         for levels, side, inwards in (
             (lowest, bounds.from_below, 1),

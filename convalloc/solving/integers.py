@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from convalloc._arrays import Flags, Floats, ratio
-from convalloc.errors import ConvallocError, InputError, MissingExtraError
+from convalloc.errors import ConvallocError, InputError
 from convalloc.solving.bounds import BoundRows
-from convalloc.solving.certificate import admissible
+from convalloc.solving.certificate import admissible, relative_gap
 from convalloc.solving.grid import TOLERANCE, Grid
 from convalloc.solving.lagrangian import WeightedSum
 from convalloc.solving.optimum import Settings
@@ -150,7 +150,10 @@ class _Search:
 
     @property
     def proven(self) -> bool:
-        return self.best is not None and self.value - self.bound <= 1e-9 * abs(self.value)
+        if self.best is None:
+            return False
+        bound = min(self.bound, self.value)
+        return relative_gap(self._program, self.best, self.value, bound) <= 1e-9
 
     def _offer(self, x: Floats | None) -> bool:
         """Keep x if, by the real rows, it is the best so far. Return whether it is feasible."""
@@ -219,7 +222,11 @@ class _Search:
                 low = ceiling
 
     def branch(self, exact: bool, deadline: float | None) -> None:
-        movable = int((self._grid.lowest < self._grid.highest).sum())
+        # A term of several variables costs the search more than a variable does.
+        shared = (
+            0 if self._program.stacked.terms.separable else 4 * len(self._program.stacked.terms)
+        )
+        movable = int((self._grid.lowest < self._grid.highest).sum()) + shared
         notable = self.value - self.bound > _NOTABLE_GAP * abs(self.bound)
         size = _WHEN_STUCK if self.best is None else _WHILE_GAP if notable else _ALWAYS
         if not exact and movable > size:
@@ -229,13 +236,13 @@ class _Search:
         effort = Effort(self._spacing, deadline)
         if not exact:
             gap = _NOTABLE_GAP / 2 if movable > _ALWAYS else effort.gap
-            effort = replace(effort, gap=gap, nodes=200, rounds=8, binaries=3_000)
+            effort = replace(effort, gap=gap, nodes=200, rounds=4, binaries=3_000)
         cutoff = self.value - max(self._spacing * (1 - 1e-4), 9e-10 * abs(self.value))
         cutoff = np.inf if self.best is None else cutoff
         grid = self._within_reach(cutoff)
         try:
             answer = search(self._program, grid, self._relaxed.x, cutoff, effort)
-        except MissingExtraError:
+        except InputError:
             if exact:
                 raise
             return

@@ -21,6 +21,7 @@ from convalloc._arrays import (
 from convalloc.measures.shape import Shape, Terms
 
 _MOST_STEPS = 100
+_MOST_ROUNDS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,15 +90,11 @@ class WeightedSum:
     def _coupled_minimiser(self, lower: Floats, upper: Floats, start: Floats | None) -> Floats:
         """Projected Newton steps, each after a majorising step that cannot go wrong."""
         x = np.clip(np.sqrt(np.maximum(lower, 1) * upper) if start is None else start, lower, upper)
-        for _ in range(_MOST_STEPS):
+        for _ in range(_MOST_ROUNDS):
+            before = x
             x = self._majorised(np.maximum(x, 1e-9 * upper)).minimiser(lower, upper)
-            slopes = self.slopes(x)
-            free = ~(((x <= lower) & (slopes >= 0)) | ((x >= upper) & (slopes <= 0)))
-            if (np.abs(slopes[free]) <= 1e-14 * np.abs(self.linear[free])).all():
-                break
             x = self._newton_steps(x, lower, upper)
-            slopes = self.slopes(x)
-            if (np.abs(np.clip(x - slopes, lower, upper) - x) <= 1e-14 * np.abs(self.linear)).all():
+            if -self._rise(before, x) <= 1e-14 * (np.abs(self.linear) + self.pull(x)) @ x:
                 break
         return x
 

@@ -8,12 +8,13 @@ import cvxpy as cp
 import numpy as np
 
 from convalloc._arrays import Floats, Ints, scale_columns
-from convalloc.errors import import_extra
+from convalloc.errors import InputError, import_extra
 from convalloc.measures.shape import Shape
 from convalloc.solving.bounds import BoundRows
 from convalloc.solving.grid import TOLERANCE, Grid
 from convalloc.solving.native import run_solver
 from convalloc.solving.program import Program
+from convalloc.solving.raw_scaling import RawScaling
 from convalloc.solving.staircase import Staircase, Windows
 
 
@@ -57,12 +58,14 @@ def search(program: Program, grid: Grid, near: Floats, cutoff: float, effort: Ef
         if effort.seconds == 0:
             break
         levels, proved, finished = _Model(program, windows, margins, effort).solve(cutoff)
-        # With margins the model is no longer a relaxation, so its bound proves nothing.
-        bound = bound if margins.any() else max(bound, proved)
+        x = grid.value(grid.lowest if levels is None else levels)
+        feasible = levels is not None and program.violation(x) <= TOLERANCE
+        # With margins the model is no longer a relaxation, so its bound proves nothing. Nor does a
+        # bound that the model's own answer beats.
+        refuted = feasible and program.value(x) < proved - 1e-8 * abs(proved)
+        bound = bound if margins.any() or refuted else max(bound, proved)
         if levels is None or bound > cutoff:
             break
-        x = grid.value(levels)
-        feasible = program.violation(x) <= TOLERANCE
         if feasible and (best is None or program.value(x) < program.value(best)):
             best = x
         if feasible and (not finished or program.value(x) - bound <= effort.allowed_gap(bound)):
@@ -81,7 +84,7 @@ class _Model:
 
     def __init__(self, program: Program, windows: Windows, margins: Floats, effort: Effort) -> None:
         self._program, self._windows, self._effort = program, windows, effort
-        with_inverse = _raw_uses_inverse(program)
+        with_inverse = program.raw_uses_inverse
         self._stairs = stairs = Staircase(windows, ordered=with_inverse)
         self._raw = stairs.raw_variables(with_inverse) if program.has_raw else ()
         self._constraints = stairs.constraints
@@ -147,30 +150,28 @@ class _Model:
         gap = self._effort.allowed_gap(self._origin) / self._unit
         cutoff = (cutoff - self._origin) / self._unit
         linear = all(side.is_pwl() for row in self._constraints for side in row.args)
-        found, bound, finished = (_highs if linear else _scip)(
-            self._problem, gap, cutoff, self._effort
-        )
+        scaling = RawScaling(linear) if self._program.has_raw else None
+        solver = _highs if linear else _scip
+        found, bound, finished = solver(self._problem, gap, cutoff, self._effort, scaling)
+        if scaling is not None and not scaling.trusted:
+            bound = -np.inf
         return self._stairs.levels() if found else None, self._origin + self._unit * bound, finished
-
-
-def _raw_uses_inverse(program: Program) -> bool:
-    x, inverse = (cp.Variable(len(program.upper), nonneg=True) for _ in range(2))
-    parts = [block.expression(x, inverse) for block in program.objective.raw + program.rows.raw]
-    return any(variable.id == inverse.id for part in parts for variable in part.variables())
 
 
 def _stated(options: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value not in (None, np.inf)}
 
 
-def _highs(problem: Any, gap: float, cutoff: float, effort: Effort) -> tuple[bool, float, bool]:
+def _highs(
+    problem: Any, gap: float, cutoff: float, effort: Effort, scaling: RawScaling | None
+) -> tuple[bool, float, bool]:
     options = {
         "mip_max_nodes": effort.nodes,
         "time_limit": effort.seconds,
         "objective_bound": cutoff,
     }
     options |= {"mip_rel_gap": 0.0, "mip_abs_gap": gap, "mip_feasibility_tolerance": 1e-8}
-    output = run_solver(problem, "HIGHS", _stated(options))
+    output = run_solver(problem, "HIGHS", _stated(options), scaling)
     status = output and output["model_status"]
     if status == "kInfeasible":
         return False, np.inf, True
@@ -180,14 +181,19 @@ def _highs(problem: Any, gap: float, cutoff: float, effort: Effort) -> tuple[boo
     return int(info.primal_solution_status) == 2, info.mip_dual_bound, status == "kOptimal"
 
 
-def _scip(problem: Any, gap: float, cutoff: float, effort: Effort) -> tuple[bool, float, bool]:
+def _scip(
+    problem: Any, gap: float, cutoff: float, effort: Effort, scaling: RawScaling | None
+) -> tuple[bool, float, bool]:
     import_extra("pyscipopt", "scip", "An exact search under conic raw cvxpy")
     limits = {"limits/nodes": effort.nodes, "limits/time": effort.seconds, "limits/absgap": gap}
     output = run_solver(
-        problem, "SCIP", {"scip_params": _stated(limits) | {"numerics/feastol": 1e-8}}
+        problem, "SCIP", {"scip_params": _stated(limits) | {"numerics/feastol": 1e-8}}, scaling
     )
     if output is None:
-        return False, -np.inf, False
+        raise InputError(
+            "An exact search takes only linear and second-order cone constraints, and this raw"
+            " cvxpy needs other cones. Leave the search out, or restate it without log and exp."
+        )
     model = output["model"]
     if model.getStatus() == "infeasible":
         return False, np.inf, True

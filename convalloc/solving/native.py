@@ -25,12 +25,19 @@ def interruptibly(work: Callable[[], T]) -> T:
     return outcome.result()
 
 
-def run_solver(problem: Any, solver: str, options: dict[str, Any]) -> Any:
-    """Solve a cvxpy problem and return the solver's own output, or None if it broke down."""
+def run_solver(
+    problem: Any, solver: str, options: dict[str, Any], prepare: Callable[[Any], None] | None = None
+) -> Any:
+    """Solve a cvxpy problem and return the solver's own output, or None if it broke down.
+
+    `prepare` may change the solver's data first.
+    """
     import cvxpy as cp
 
     try:
         data, chain, inverse = problem.get_problem_data(solver, solver_opts=dict(options))
+        if prepare is not None:
+            prepare(data)
         output = interruptibly(
             lambda: chain.solve_via_data(problem, data, solver_opts=dict(options))
         )

@@ -86,10 +86,12 @@ class Search:
             yield None
         if settings.route != "dual":
             yield from self._conic()
+            if program.has_raw:
+                yield from self._conic(fine=True)
         if settings.route == "auto" and not dual_first and not program.has_raw:
             yield from self._refinements(self.guess, None, "dual")
 
-    def _conic(self) -> Iterator[Solution | None]:
+    def _conic(self, fine: bool = False) -> Iterator[Solution | None]:
         from convalloc.solving.conic import ConicModel
 
         program, rough, bound = self.program, self.rough_point(), -np.inf
@@ -97,7 +99,7 @@ class Search:
         for attempt in range(_CONIC_TRIES):
             inset = replace(program, limit=program.limit - margins) if margins.any() else program
             model = ConicModel(inset, self.box, ~self.bounds.is_bound, rough)
-            answer = model.solve(self._settings.solver, program.has_raw or attempt > 0)
+            answer = model.solve(self._settings.solver, program.has_raw or attempt > 0, fine)
             if answer is None:
                 rough = np.sqrt(np.maximum(rough, 1.0) * self._middle)
                 yield None
@@ -147,7 +149,9 @@ class Search:
 
     def _refinements(self, now: Iterate, near: Floats | None, route: str) -> Iterator[Solution]:
         """Newton's method, then the central path. `near` is a point known to be almost optimal."""
-        yield self._judge(self._ascend(now, 30 if near is None else 10), route)
+        # With terms of several variables, each Newton step hides a search of its own.
+        steps = (30 if near is None else 10) if self.dual.shape.terms.separable else 5
+        yield self._judge(self._ascend(now, steps), route)
         starts = [(now, 0.1)] if near is None else [(replace(now, x=near), d) for d in (1e-4, 0.1)]
         for start, depth in starts:
             if self.looks_infeasible:
@@ -195,6 +199,9 @@ class Search:
         )
         found = admissible(program, answer.multipliers)
         rows, slopes = self.bounds.price(box, self._snapped(x, 1e-6), answer.box_slopes, found.rows)
+        if not program.objective.raw:
+            unlimited = Multipliers(found.objective, np.zeros(0))
+            bound = max(bound, dual_bound(program.take(np.arange(0)), box, unlimited, x))
         value = program.value(x)
         gap = relative_gap(program, x, value, bound)
         found = replace(found, rows=rows)

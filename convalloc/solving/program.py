@@ -7,7 +7,7 @@ import numpy as np
 
 from convalloc._arrays import Flags, Floats, Ints, ratio
 from convalloc.measures.shape import Shape, stack
-from convalloc.solving.raw import RawRows, split_rows
+from convalloc.solving.raw import RawRows, split_rows, variables_at
 
 # "Optimal" means that no row is broken by more than the first, and the gap is below the second.
 FEASIBILITY = 1e-8
@@ -66,6 +66,14 @@ class Program:
     @property
     def has_raw(self) -> bool:
         return bool(self.objective.raw or self.rows.raw)
+
+    @cached_property
+    def raw_uses_inverse(self) -> bool:
+        if not self.has_raw:
+            return False
+        x, inverse = variables_at(self.upper)
+        parts = [block.expression(x, inverse) for block in self.objective.raw + self.rows.raw]
+        return any(unknown.id == inverse.id for part in parts for unknown in part.variables())
 
     @cached_property
     def hard(self) -> Flags:

@@ -59,9 +59,11 @@ class RawRows:
         return self.factors * (left - right) + self.shifts
 
     def magnitudes(self, x: Floats) -> Floats:
-        largest = np.maximum(*map(np.abs, self.sides(x)))
-        # An expression compared with zero shows nothing of its size, so assume it is modest.
-        return np.abs(self.factors) * np.where(self.sides(x)[1] == 0, 1 + largest, largest)
+        left, right = self.build(*variables_at(x))
+        sizes = np.maximum(np.abs(left.value), np.abs(right.value))
+        # An expression that is compared with zero has only its parts to show how large it is.
+        sizes = np.where(right.value == 0, np.maximum(sizes, _uncancelled(left)), sizes)
+        return np.abs(self.factors) * np.ravel(sizes)[self.picked]
 
     def as_shape(self, upper: Floats, equal: bool) -> Shape | None:
         """These rows in the shape, if they fit, which brings the independent certificate."""
@@ -83,6 +85,15 @@ class RawRows:
         x.value = inverse.value = np.zeros(len(upper))
         terms = Terms(diagonal(np.ones(len(upper))), 0 * upper, np.full(len(upper), np.inf))
         return Shape(np.ravel(expression.value), linear, coefficients, terms)
+
+
+def _uncancelled(expression: Any) -> Any:
+    """An expression's value with every sign taken as positive."""
+    if not expression.args or expression.is_constant():
+        return abs(expression.value)
+    with np.errstate(all="ignore"):
+        value = np.abs(expression.numeric([_uncancelled(part) for part in expression.args]))
+    return np.where(np.isfinite(value), value, np.abs(expression.value))
 
 
 def _two_dimensional(slopes: Any) -> Any:

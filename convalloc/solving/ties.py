@@ -46,7 +46,10 @@ def find_prices(program: Program, solution: Solution) -> Prices:
     )
     multipliers = np.concatenate([found.objective, found.rows, np.maximum(-solution.box_slopes, 0)])
     binding = room <= within
-    if not solution.refined:
+    if solution.refined:
+        # Just short of a census, a row's value is only as exact as the last digits of x.
+        binding |= (multipliers != 0) & (room <= 1e-5)
+    else:
         # An interior-point answer keeps a little room even where a row has a price.
         sizes = np.concatenate([np.abs(goals), program.sizes(x), program.upper])
         binding |= (room <= 1e-4) & (np.abs(multipliers) * sizes > 100 * room * abs(solution.value))

@@ -159,6 +159,17 @@ def test_separate_conflicts_are_each_found_up_to_the_stated_number():
     assert "further conflicts" in first.explanation
 
 
+def test_a_limit_that_the_others_leave_infinite_has_no_attainable_value():
+    strata = plain(provinces(whole=[1] + [0] * 9), take_all="whole")
+    east = {"where": {"region": "east"}}
+    problem = problem_of(
+        strata, min_n=0, total=ca.SampleSize(**east) == 909, cv=ca.CV(**east) <= 0.1
+    )
+    attainable = problem.solve().conflict.set_index("name")["attainable"]
+    assert np.isnan(attainable["cv"])
+    assert attainable["total"] > 909
+
+
 def test_a_minimum_in_many_strata_is_named_once():
     table = random_table(np.random.default_rng(0), 400).assign(N=50, whole=0)
     problem = problem_of(strata_of(table), min_n=5, total=ca.SampleSize() <= 1400)

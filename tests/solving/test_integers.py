@@ -49,6 +49,54 @@ def test_rounding_keeps_every_limit_and_its_bound_is_valid(seed):
     assert whole.n.equals(problem.solve().integer.n)
 
 
+@pytest.mark.parametrize(
+    "goal",
+    [
+        ca.Longford(q=1),
+        ca.MolefeClark(rho=0.2, G=3),
+        ca.Bankier(),
+        ca.RelativeVariance(by="id").sum(),
+    ],
+    ids=lambda goal: goal.describe(),
+)
+@pytest.mark.parametrize("seed", range(6))
+def test_criteria_under_a_budget_of_unequal_costs(goal, seed):
+    rng = np.random.default_rng(seed)
+    table = {"id": list("abc"), "N": rng.integers(8, 15, 3), "cost": rng.permutation([1, 3, 7])}
+    table |= {"mean": rng.uniform(3, 20, 3), "sd": rng.uniform(1, 10, 3)}
+    strata = ca.Strata(table, id="id", size="N", variables={"y": ("mean", "sd")}, cost="cost")
+    assert_is_the_best(ca.Problem(strata, minimize=goal, subject_to={"budget": ca.Cost() <= 59}))
+
+
+@pytest.mark.parametrize(
+    "rule", [lambda d: cp.max(d.f) <= 2 * cp.min(d.f), lambda d: cp.max(d.f) - 2 * cp.min(d.f) <= 0]
+)
+def test_a_rule_on_fractions_is_the_same_in_a_huge_population(rule):
+    def solved(factor):
+        strata = plain(provinces(N=lambda t: t["N"] * factor, sd=[9e3] + [1e3] * 9))
+        limits = {"cv": ca.CV() <= 0.05, "spread": ca.CvxpyConstraint(rule)}
+        return ca.Problem(strata, minimize=ca.SampleSize(), subject_to=limits).solve(exact=True)
+
+    large, huge = solved(100), solved(10**6)
+    fractions = huge.n.to_numpy() / huge.problem.strata.size
+    assert fractions.max() <= 2 * fractions.min() * (1 + 1e-7)
+    assert huge.integer.objective == pytest.approx(large.integer.objective, abs=1)
+
+
+def test_weights_in_a_raw_rule_need_a_unit_in_every_stratum():
+    strata = ca.Strata(SMALL, id="id", size="N")
+    limits = {"raw": ca.CvxpyConstraint(lambda d: cp.max(d.k) <= 10.8)}
+    problem = ca.Problem(strata, minimize=ca.SampleSize(), subject_to=limits, min_n=0)
+    assert problem.solve(exact=True).integer.n.tolist() == [1, 2, 1]
+
+
+def test_an_exact_search_says_when_it_cannot_run(monkeypatch):
+    monkeypatch.setattr(integers._Search, "proven", False)
+    limits = {"raw": ca.CvxpyConstraint(lambda d: cp.sum(cp.log(d.n)) >= 40)}
+    with pytest.raises(ca.InputError, match="needs other cones"):
+        ca.Problem(plain(), minimize=ca.SampleSize(), subject_to=limits).solve(exact=True)
+
+
 SMALL = {"id": list("abc"), "N": [9, 12, 7], "mean": [5, 9, 4], "sd": [1, 9, 3]}
 RAW = {
     "in f": lambda d: cp.max(d.f) <= 1.5 * cp.min(d.f),
@@ -118,7 +166,7 @@ def test_none_exists_is_proved(retail_problem, total):
     result = retail_problem.with_limits({"total": total}).solve()
     assert (result.status, result.integer.status) == ("optimal", "none_exists")
     assert result.allocation["n_integer"].isna().all()
-    with pytest.raises(ca.InfeasibleError, match="No whole-number design exists"):
+    with pytest.raises(ca.InfeasibleError, match="No design exists in whole numbers"):
         _ = result.integer.n
 
 
