@@ -1,1 +1,4 @@
 __version__ = "0.1.0"
+
+# Of saved JSON results.
+RESULT_FORMAT = 1

@@ -5,6 +5,9 @@ import importlib
 from collections.abc import Iterable
 from itertools import islice
 from types import ModuleType
+from typing import TypeVar
+
+T = TypeVar("T")
 
 _MOST_CANDIDATES = 20_000
 
@@ -52,6 +55,15 @@ def unknown(kind: str, name: object, known: Iterable[object]) -> str:
     hint = f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
     choices = f" Choose from {listing(names, 16)}." if names else " There are none to choose from."
     return f"Unknown {kind} {str(name)!r}.{hint}{choices}"
+
+
+def require(value: object, kind: type[T]) -> T:
+    """The value, if it is of this kind; else an error that says where to find one."""
+    if isinstance(value, kind):
+        return value
+    attribute = kind.__name__.lower()
+    hint = f" Pass its .{attribute}." if hasattr(type(value), attribute) else ""
+    raise InputError(f"Expected {kind.__name__}, but got {type(value).__name__}.{hint}")
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:

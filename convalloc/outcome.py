@@ -28,6 +28,13 @@ class Outcome:
         """What was assumed or left out on the way."""
         return self._problem._origin.notices + self._problem._compiled.notices + self._own_notices
 
+    @property
+    def explanation(self) -> str:
+        """The answer in plain words."""
+        from convalloc.reports.contents import contents
+
+        return " ".join(contents(self).lead)
+
     def to_json(self) -> str:
         """One strict JSON object, as the command line prints it."""
         from convalloc.reports.json_text import to_json

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, TypeAlias, get_args
 
-from convalloc.errors import InputError, unknown
+from convalloc.errors import InputError, require, unknown
 from convalloc.evaluation import Evaluation
 from convalloc.measures.base import Measure
 from convalloc.measures.limits import Limit
@@ -24,6 +24,7 @@ from convalloc.solving.integers import Whole
 from convalloc.solving.optimum import Route, Settings
 from convalloc.solving.program import Multipliers
 from convalloc.solving.solve import solve
+from convalloc.whole_numbers import IntegerDesign
 
 if TYPE_CHECKING:
     from convalloc.model.export import CvxpyProblem
@@ -86,15 +87,14 @@ class Problem:
         for key, value in given.items():
             given[key] = _named(key, value, kinds[key]) if key in kinds else snapshot(value)
         self._arguments = self._arguments | given
-        if not isinstance(self.strata, Strata):
-            raise InputError(f"Expected Strata, got {type(self.strata).__name__}.")
+        require(self.strata, Strata)
         if not isinstance(self.minimize, Measure | CvxpyObjective):
             raise InputError(
                 f"minimize must be a measure, such as SampleSize(), but it is {self.minimize!r}."
             )
         self._arguments["quota"] = int(ranges.COUNT.check(self.quota, "quota"))
         self._scenarios: dict[str, Scenario] = self._arguments["scenarios"]
-        if isinstance(self.existing, Result):
+        if isinstance(self.existing, Result | IntegerDesign):
             self._arguments["existing"] = self.existing._sizes(whole=True)
         self._compiled = Compiled(self, earlier)
         measures_table(self.report, self.strata, self.strata.size)
@@ -172,8 +172,9 @@ class Problem:
 
     def without(self, *names: str) -> "Problem":
         """A problem with these limits dropped."""
-        for name in set(names) - set(self.subject_to):
-            raise InputError(unknown("limit", name, self.subject_to))
+        for name in names:
+            if require(name, str) not in self.subject_to:
+                raise InputError(unknown("limit", name, self.subject_to))
         return self.replace(subject_to={n: c for n, c in self.subject_to.items() if n not in names})
 
     def with_values(self, values: Mapping[str, Any]) -> "Problem":
@@ -235,19 +236,19 @@ class Problem:
     def evaluate(self, allocation: Any, *, column: str | None = None) -> Evaluation:
         """Audit an allocation made elsewhere against this problem.
 
-        It is a value per stratum label, a table with the labels and a column `n` (or `column`),
-        the name of a column of the strata, or a result.
+        It is a value per stratum label, the name of a column of the strata, a result or its
+        `integer`, or a table with the labels and `column`: by default `n_integer`, else `n`.
         """
         return Evaluation(self, read_allocation(allocation, self.strata, column))
 
-    def repair(self, *, margin: float = 0.0) -> "Repair":
+    def repair(self, *, margin: float | str = 0.0) -> "Repair":
         """Loosen the negotiable limits by the least common share that lets a design exist.
 
         `margin` adds to that share, which leaves room for whole numbers.
         """
         from convalloc.repaired import repair
 
-        return repair(self, ranges.NON_NEGATIVE.check(margin, "margin"))
+        return repair(self, ranges.SHARE.check(margin, "margin"))
 
     def to_cvxpy(self) -> "CvxpyProblem":
         """The scaled cvxpy problem, with expressions `n`, `f`, `k` and `measure` attached."""

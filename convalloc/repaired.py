@@ -59,7 +59,9 @@ def repair(problem: "Problem", margin: float) -> Repair:
     settings, compiled = Settings(), problem._compiled
     first = problem._solve(settings)
     if first.status == "optimal":
-        return Repair(problem, problem, 0.0)
+        return Repair(
+            problem, problem.with_values({".scale": 1 + margin}) if margin else problem, margin
+        )
     loosener, program = Loosener(compiled, settings), first._program
     giving = loosener.rows_of([block.is_negotiable for block in compiled.blocks]) & program.hard
     loosened = loosener.least(program, giving) if giving.any() else None

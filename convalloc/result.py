@@ -69,8 +69,7 @@ class Result(Outcome):
         self._problem, self._program, self._outcome = problem, program, outcome
         self._settings, self._whole, self._priorities = settings, whole, priorities
         self._max_conflicts = max_conflicts
-        if (program.limit != problem._compiled.program.limit).any():
-            self._own_notices = ("Prices hold fixed the limits that gave way by their priority.",)
+        self._gave_way = bool((program.limit != problem._compiled.program.limit).any())
 
     def __repr__(self) -> str:
         if self.status == "infeasible":
@@ -93,7 +92,15 @@ class Result(Outcome):
 
     @cached_property
     def _prices(self) -> Prices:
-        return find_prices(self._program, self._solution)
+        prices = find_prices(self._program, self._solution)
+        if not self._gave_way:
+            return prices
+        # Moving any limit would move those that gave way, which these multipliers do not know.
+        rows = slice(len(self._program.objective), None)
+        at_edge = np.pad(self._program.violations(self._solution.x) > -1e-6, (0, len(self.n)))
+        prices.binding[rows] |= at_edge
+        prices.multipliers[rows] = np.where(prices.binding[rows], np.nan, 0.0)
+        return replace(prices, tied=np.zeros_like(prices.tied))
 
     @property
     def objective(self) -> float:

@@ -54,23 +54,28 @@ class IntegerDesign:
 
     def _design(self) -> Evaluation:
         if self._evaluation is None:
-            raise InfeasibleError(self._sentence("", ""))
+            raise InfeasibleError(self._sentence())
         return self._evaluation
 
-    def _sentence(self, subject: str, unit: str) -> str:
+    def _sizes(self, whole: bool) -> "pd.Series":
+        return self.n
+
+    def _sentence(self, subject: str = "", unit: str = "", quota: int = 1) -> str:
+        kind = "whole numbers" if quota == 1 else f"multiples of {quota:,}"
         advice = "Loosen a limit slightly, or use a maximum in place of an equality."
         if self.status == "none_exists":
-            return f"No whole-number design exists, although a continuous one does. {advice}"
+            return f"No design exists in {kind}, although a continuous one does. {advice}"
         if self.status == "none_found":
-            return f"No whole-number design was found; an exact search may find one. {advice}"
-        reached = f"{number(self.sample_size, 12)} units"
+            return f"No design was found in {kind}; an exact search may find one. {advice}"
+        reached = f"In {kind}: {number(self.sample_size, 12)} units"
         if subject != "sample size":
-            reached += f" ({subject} {quantity(self.objective, unit, 6)})"
+            name = "cost" if subject == "cost" else "objective"
+            reached += f" ({name} {quantity(self.objective, unit, 6)})"
         if self.proven:
-            return f"In whole numbers: {reached}, proved the best possible."
+            return f"{reached}, proved the best possible."
         if self.gap is None:
-            return f"In whole numbers: {reached}, with soft limits giving a little more."
+            return f"{reached}, with soft limits giving a little more."
         return (
-            f"In whole numbers: {reached}, at most {quantity(self.gap, 'ratio', 2, 1)} above the"
-            f" best possible (bound {quantity(self.lower_bound, unit, 6, -1)})."
+            f"{reached}, at most {quantity(self.gap, 'ratio', 2, 1)} above the best possible"
+            f" (bound {quantity(self.lower_bound, unit, 6, -1)})."
         )

@@ -5,7 +5,18 @@ import pandas as pd
 
 import convalloc as ca
 
-OBJECTIVES = ("size", "cost", "variance", "minimax", "longford", "molefe_clark", "g1", "mixed")
+OBJECTIVES = (
+    "size",
+    "cost",
+    "variance",
+    "minimax",
+    "longford",
+    "molefe_clark",
+    "g1",
+    "mixed",
+    "priorities",
+    "summed",
+)
 
 
 def random_table(rng, count, skew=1.0, largest=5000):
@@ -38,6 +49,8 @@ def objective_named(name):
         "longford": ca.Longford("x", q=1, G=5, estimator=ca.Composite(between_variance=30)),
         "molefe_clark": ca.MolefeClark("y", q=0.5, G=1, rho=0.1),
         "g1": ca.G1("x", rho=0.2),
+        "priorities": ca.Longford("x", q=1),
+        "summed": ca.RelativeVariance(by="kind").sum(),
         "mixed": ca.Cost() + 1e5 * ca.RelativeVariance("x"),
     }[name]
 

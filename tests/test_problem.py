@@ -79,7 +79,38 @@ def test_an_objective_of_several_rows_must_be_combined():
 
 def test_a_cv_above_one_can_be_meant_and_one_of_one_is_queried():
     assert row(problem_of(lambda: ca.CV() <= "150%").solve(), "it")["limit"] == 1.5
-    assert "CV of 100%" in problem_of(lambda: ca.CV() <= 1).solve().notices[0]
+    assert "allows 100%" in problem_of(lambda: ca.CV() <= 1).solve().notices[0]
+
+
+def test_a_margin_of_a_proportion_is_a_share_too():
+    strata = ca.Strata(provinces(), id="province", size="N", variables={"y": {"proportion": 0.3}})
+    with pytest.raises(ca.InputError, match=r"write 0\.15"):
+        problem_of(lambda: ca.MarginOfError() <= 3, strata)
+    assert (
+        "per percentage point"
+        in problem_of(lambda: ca.MarginOfError() <= "3%", strata).solve().explanation
+    )
+
+
+def test_a_mean_that_is_all_but_zero_is_refused():
+    with pytest.raises(ca.InputError, match="overflows"):
+        problem_of(lambda: ca.CV(by="province") <= 0.1, plain(provinces(mean=1e-300)))
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda result: ca.sweep(result, {"canada": [0.1]}),
+        lambda result: ca.what_if(result, {"canada": 0.1}),
+        lambda result: ca.binding_range(result, "canada"),
+        ca.frontier,
+        ca.household_report,
+        ca.compare,
+    ],
+)
+def test_a_result_in_place_of_its_problem_gets_a_hint(retail_problem, call):
+    with pytest.raises(ca.InputError, match=r"Pass its \.problem"):
+        call(retail_problem.solve())
 
 
 def test_limits_match_by_label_in_any_order():
@@ -120,7 +151,7 @@ def test_an_audit_finds_the_limits_that_rounding_to_nearest_breaks(retail_proble
     audit = retail_problem.evaluate(table)
     assert (audit.status, audit.sample_size) == ("violated", 3446)
     assert audit.broken["group"].tolist() == ["PE", "NS", "SK", "BC"]
-    assert retail_problem.evaluate(retail_problem.solve()).status == "feasible"
+    assert retail_problem.evaluate(retail_problem.solve().integer).sample_size == 3449
 
 
 def test_an_audit_reports_an_unsampled_stratum(retail_problem):

@@ -15,7 +15,7 @@ def assert_feasible(result):
     """By the measures' own values, not by the certificate."""
     problem = result.problem
     for name, limit in problem.subject_to.items():
-        rows = result.constraints.query("name == @name")
+        rows = result.constraints.loc[lambda rows, name=name: rows["name"] == name]
         values = limit.measure.values(problem.strata, result.n)["value"].to_numpy()
         excess = (values - rows["limit"]) * (-1 if limit.sense == ">=" else 1)
         assert ((abs(excess) if limit.sense == "==" else excess) <= 1e-8 * rows["limit"]).all()

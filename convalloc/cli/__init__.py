@@ -4,13 +4,14 @@ Commands import what they need when they run, so that `--help` loads no numerica
 """
 
 import gc
+import json
 import os
 import sys
 from typing import Annotated
 
 import typer
 
-from convalloc._version import __version__
+from convalloc._version import RESULT_FORMAT, __version__
 from convalloc.cli import answering, exploring, simulating, starting
 from convalloc.cli.output import BAD_INPUT, INFEASIBLE, INTERRUPTED, UNCERTIFIED, say
 from convalloc.errors import InfeasibleError, InputError, SolveError
@@ -55,6 +56,13 @@ def run(arguments: list[str] | None = None) -> int:
     except InputError as error:
         return _fail(f"Error: {error}", BAD_INPUT)
     except InfeasibleError as error:
+        if "--json" in (sys.argv if arguments is None else arguments):
+            answer = {
+                "format_version": RESULT_FORMAT,
+                "status": "infeasible",
+                "explanation": str(error),
+            }
+            print(json.dumps(answer))
         return _fail(str(error), INFEASIBLE)
     except SolveError as error:
         return _fail(f"Error: {error}", UNCERTIFIED)

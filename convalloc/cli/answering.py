@@ -10,7 +10,13 @@ from typer import Argument, Option
 
 from convalloc.cli import options as shared
 from convalloc.cli.output import INFEASIBLE, Output, say
-from convalloc.cli.reading import Encoding, advising_options, given
+from convalloc.cli.reading import (
+    Encoding,
+    advising_options,
+    allocation_table,
+    given,
+    number_or_percentage,
+)
 from convalloc.errors import InputError
 
 if TYPE_CHECKING:
@@ -73,13 +79,12 @@ def evaluate(
 ) -> None:
     """Audit an allocation against a problem. Exits with 1 if it breaks a limit."""
     from convalloc.files.problem_file import read_problem
-    from convalloc.files.saved_results import read_allocation_file
 
     if allocation is None and column is None:
         raise InputError("Give an allocation file, or --column for a column of the strata file.")
     stated = read_problem(problem, data=data)
     output = Output(stated, out, as_json, everything, (allocation,) if allocation else ())
-    sizes = column if allocation is None else read_allocation_file(allocation, sheet)
+    sizes = column if allocation is None else allocation_table(allocation, column, sheet)
     audit = stated.evaluate(sizes, column=column)
     output.deliver(audit)
     if audit.status != "feasible":
@@ -90,7 +95,7 @@ def evaluate(
 def repair(
     problem: shared.ProblemPath,
     write_problem: Annotated[Path | None, Option(help="Write the repaired problem file.")] = None,
-    margin: Annotated[float, Option(help="Loosen by this share more, for whole numbers.")] = 0.0,
+    margin: Annotated[str, Option(help="Loosen by this share more, for whole numbers.")] = "0",
     force: shared.Force = False,
     data: shared.Data = None,
     as_json: shared.Json = False,
@@ -105,7 +110,7 @@ def repair(
     source = ProblemFile(problem, data)
     stated = source.problem()
     output = Output(stated, out, as_json, everything)
-    repaired = stated.repair(margin=margin)
+    repaired = stated.repair(margin=number_or_percentage(margin, margin))
     if write_problem is not None:
         text = with_limits_of(repaired.problem, source, write_problem)
         write_whole(write_problem, text.encode(), output.inputs, replace=force)
@@ -170,7 +175,7 @@ def bethel(
     if result.status == "optimal" and any(tables):
         for path, table in zip(tables, bethel_tables(result), strict=True):
             if path is not None:
-                save_table(table, path, output.inputs)
+                save_table(table, path, output.inputs, replace=True)
                 say(f"Wrote {path}")
     _finish(result, output)
 
@@ -195,12 +200,12 @@ def draw(
     exact: shared.Exact = False,
     time_limit: shared.TimeLimit = None,
     quota: shared.Quota = None,
+    force: shared.Force = False,
 ) -> None:
     """Draw the stratified sample from the frame, with its probabilities and weights."""
     import secrets
 
     from convalloc.files.problem_file import ProblemFile
-    from convalloc.files.saved_results import read_allocation_file
     from convalloc.files.tables import read_table
     from convalloc.population.allocations import read_allocation
     from convalloc.reports.csv_text import to_csv
@@ -223,7 +228,7 @@ def draw(
     sizes: Any = column
     notices = stated._origin.notices + stated._compiled.notices
     if allocation is not None:
-        n = read_allocation(read_allocation_file(allocation), stated.strata, column, whole=True)
+        n = read_allocation(allocation_table(allocation, column), stated.strata, column, whole=True)
         sizes = dict(zip(stated.strata.labels, n, strict=True))
     elif column is None:
         sizes = _solved(stated, quota, exact=exact, time_limit=time_limit)
@@ -234,7 +239,7 @@ def draw(
     if out is None:
         _print_bytes(to_csv(sample))
     else:
-        save_table(sample, out, inputs)
+        save_table(sample, out, inputs, replace=force)
     say(f"Drew {len(sample):,} units with --seed {seed}" + (f" into {out}" if out else ""))
 
 

@@ -11,6 +11,7 @@ from typer import Argument, Option
 
 from convalloc.cli import options as shared
 from convalloc.cli.output import INFEASIBLE, Output
+from convalloc.cli.reading import allocation_table, number_or_percentage
 from convalloc.errors import InputError
 
 if TYPE_CHECKING:
@@ -27,14 +28,13 @@ def named_designs(
     source: "ProblemFile", rules: list[str] | None, allocations: list[Path] | None
 ) -> dict[str, Any] | None:
     """The designs named on the command line; else the problem file's rules."""
-    from convalloc.files.saved_results import read_allocation_file
     from convalloc.studies.rules import Rule
 
     if not rules and source.document.compare is not None:
         rules = source.document.compare.rules
     designs: dict[str, Any] = {(rule := Rule._parse(text)).describe(): rule for text in rules or []}
     for path in allocations or []:
-        designs[_own_name(path, designs)] = read_allocation_file(path)
+        designs[_own_name(path, designs)] = allocation_table(path)
     return designs or None
 
 
@@ -54,7 +54,9 @@ def compare(
     baseline: Annotated[
         str | None, Option(help="The design that efficiency is relative to.")
     ] = None,
-    by: Annotated[list[str] | None, Option(help="Give CVs for these groups, not strata.")] = None,
+    by: Annotated[
+        list[str] | None, Option(metavar="COLUMN", help="Give CVs for these groups, not strata.")
+    ] = None,
     estimator: Annotated[str | None, Option(help="The estimator of the groups' means.")] = None,
     data: shared.Data = None,
     as_json: shared.Json = False,
@@ -80,15 +82,6 @@ def compare(
     output.deliver(comparison.compare(stated, designs, size=size, **options))  # type: ignore[arg-type]
 
 
-def _value(text: str, whole: str) -> float | str:
-    from convalloc.population.ranges import is_percentage
-
-    try:
-        return text.strip() if is_percentage(text) else float(text)
-    except ValueError:
-        raise InputError(f"In {whole!r}, {text!r} is not a number or a percentage.") from None
-
-
 def _assignments(texts: list[str], example: str) -> Iterator[tuple[str, str, str]]:
     seen = set()
     for text in texts:
@@ -106,8 +99,8 @@ def _values(text: str, whole: str) -> list[Any]:
     from convalloc.population.ranges import COUNT, FINITE
 
     if ":" not in text:
-        return [_value(part, whole) for part in text.split(",")]
-    parts = [_value(part, whole) for part in text.split(":")]
+        return [number_or_percentage(part, whole) for part in text.split(",")]
+    parts = [number_or_percentage(part, whole) for part in text.split(":")]
     if len(parts) != 3:
         raise InputError(f"Cannot read {whole!r}. A grid is start:stop:count, as 0.04:0.08:9.")
     start, stop = (FINITE.check(part, f"Each end of {whole!r}") for part in parts[:2])
@@ -140,7 +133,10 @@ def _processes(jobs: int) -> Iterator["Executor | None"]:
 def sweep(
     problem: shared.ProblemPath,
     vary: Annotated[
-        list[str], Option(help="NAME=a,b,c or NAME=start:stop:count. Repeat it for a grid.")
+        list[str],
+        Option(
+            metavar="NAME=VALUES", help="NAME=a,b,c or NAME=start:stop:count. Repeat it for a grid."
+        ),
     ],
     jobs: shared.Jobs = 1,
     data: shared.Data = None,
@@ -166,9 +162,9 @@ def frontier(
     limit: Annotated[
         str | None, Argument(help="By default the budget, or all precision limits.")
     ] = None,
-    low: Annotated[float | None, Option(help="By default half of the limit.")] = None,
-    high: Annotated[float | None, Option(help="By default twice the limit.")] = None,
-    points: int = 21,
+    low: Annotated[str | None, Option(help="By default half of the limit.")] = None,
+    high: Annotated[str | None, Option(help="By default twice the limit.")] = None,
+    points: Annotated[int, Option(help="How many values to solve for.")] = 21,
     data: shared.Data = None,
     as_json: shared.Json = False,
     out: shared.Out = None,
@@ -180,7 +176,8 @@ def frontier(
 
     stated = read_problem(problem, data=data)
     output = Output(stated, out, as_json, everything)
-    output.deliver(frontiers.frontier(stated, limit, low=low, high=high, points=points))
+    low_end, high_end = (end and number_or_percentage(end, end) for end in (low, high))
+    output.deliver(frontiers.frontier(stated, limit, low=low_end, high=high_end, points=points))
 
 
 @commands.command("range")
@@ -212,11 +209,14 @@ def what_if(
     from convalloc.files.problem_file import read_problem
     from convalloc.studies import what_ifs
 
-    values = {key: _value(text, whole) for key, text, whole in _assignments(changes, "canada=7%")}
+    values = {
+        key: number_or_percentage(text, whole)
+        for key, text, whole in _assignments(changes, "canada=7%")
+    }
     stated = read_problem(problem, data=data)
     output = Output(stated, out, as_json, everything)
     output.deliver(study := what_ifs.what_if(stated, values))
-    if study.exact is None:
+    if study.after.status == "infeasible":
         raise typer.Exit(INFEASIBLE)
 
 
@@ -224,7 +224,9 @@ def what_if(
 def households(
     problem: shared.ProblemPath,
     allocation: Annotated[Path | None, Option(help="Use these sizes, not the optimum.")] = None,
-    by: Annotated[list[str] | None, Option(help="The columns of the households' domains.")] = None,
+    by: Annotated[
+        list[str] | None, Option(metavar="COLUMN", help="The columns of the households' domains.")
+    ] = None,
     data: shared.Data = None,
     as_json: shared.Json = False,
     out: shared.Out = None,
@@ -232,10 +234,9 @@ def households(
 ) -> None:
     """Show a household design's variances, weights, misses and cells."""
     from convalloc.files.problem_file import read_problem
-    from convalloc.files.saved_results import read_allocation_file
     from convalloc.studies.households import household_report
 
     stated = read_problem(problem, data=data)
     output = Output(stated, out, as_json, everything, (allocation,) if allocation else ())
-    sizes = None if allocation is None else read_allocation_file(allocation)
+    sizes = None if allocation is None else allocation_table(allocation)
     output.deliver(household_report(stated, sizes, by=by))

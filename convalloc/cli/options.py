@@ -9,7 +9,8 @@ ProblemPath = Annotated[Path, Argument(metavar="PROBLEM", help="A problem file (
 Data = Annotated[Path | None, Option(help="Use this file for the strata, cells or frame.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 Out = Annotated[
-    list[Path] | None, Option(help="Also save as .csv, .json, .xlsx or .html. May be repeated.")
+    list[Path] | None,
+    Option(metavar="FILE", help="Also save as .csv, .json, .xlsx or .html. May be repeated."),
 ]
 All = Annotated[bool, Option("--all", help="Print every row of every table.")]
 Exact = Annotated[bool, Option("--exact", help="Prove the best whole numbers.")]
@@ -23,10 +24,12 @@ Sheet = Annotated[str | None, Option(help="The sheet of a workbook, by name.")]
 Decimal = Annotated[str | None, Option(help='The decimal mark: "." or ",".')]
 Column = Annotated[str | None, Option(help="The allocation's column of sample sizes.")]
 Rules = Annotated[
-    list[str] | None, Option("--rule", help="A rule, such as neyman or costa:0.5. May be repeated.")
+    list[str] | None,
+    Option("--rule", metavar="RULE", help="A rule, such as neyman or costa:0.5. May be repeated."),
 ]
 Allocations = Annotated[
-    list[Path] | None, Option("--allocation", help="A table or saved result. May be repeated.")
+    list[Path] | None,
+    Option("--allocation", metavar="FILE", help="A table or saved result. May be repeated."),
 ]
 Size = Annotated[float | None, Option(help="The common sample size; by default the optimum's.")]
 Jobs = Annotated[int, Option(min=1, max=256, help="Processes to share the work.")]

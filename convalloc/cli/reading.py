@@ -1,13 +1,15 @@
-"""For commands that read a table with no problem file to hold its keys."""
+"""Tables and numbers given on the command line."""
 
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option
 
-from convalloc.errors import DataError
+from convalloc.cli.output import say
+from convalloc.errors import DataError, InputError
 
 Encoding = Annotated[str | None, Option(help="The text's encoding, such as cp1250.")]
 
@@ -25,3 +27,26 @@ def advising_options(**own: str) -> Iterator[None]:
         key = r'\b(sheet|decimal|encoding) = (?=")'
         advice = re.sub(key, lambda found: own.get(found[1], f"--{found[1]}") + " ", str(error))
         raise DataError(advice) from None
+
+
+def allocation_table(path: Path, column: str | None = None, sheet: str | None = None) -> Any:
+    """An allocation file. A saved result has two columns of sizes, so say which one counts."""
+    from convalloc.files.saved_results import read_allocation_file
+    from convalloc.population.allocations import sizes_column
+    from convalloc.population.table import Table
+
+    table = read_allocation_file(path, sheet)
+    if column is None and {"n", "n_integer"} <= set(table.columns):
+        say(f"Note: {path.name}: the sizes are read from the column {sizes_column(Table(table))}.")
+    return table
+
+
+def number_or_percentage(text: str, whole: str) -> float | str:
+    from convalloc.population.ranges import is_percentage
+
+    if re.fullmatch(r"0\d\d", text):
+        raise InputError(f"In {whole!r}, commas separate values. Write thousands without them.")
+    try:
+        return text.strip() if is_percentage(text) else float(text)
+    except ValueError:
+        raise InputError(f"In {whole!r}, {text!r} is not a number or a percentage.") from None

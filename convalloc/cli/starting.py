@@ -19,7 +19,8 @@ def init(
     data: Annotated[Path, Argument(help="A table of strata, or a frame with one row per unit.")],
     out: Annotated[Path, Option(help="The problem file to write.")] = Path("problem.toml"),
     strata: Annotated[
-        list[str] | None, Option(help="A column that makes strata; else guessed. May be repeated.")
+        list[str] | None,
+        Option(metavar="COLUMN", help="A column that makes strata; else guessed. May be repeated."),
     ] = None,
     sheet: shared.Sheet = None,
     decimal: shared.Decimal = None,

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from convalloc.errors import InputError
+from convalloc.errors import InputError, require
 from convalloc.files.bethel import BethelInput
 from convalloc.files.toml_text import assignments
 from convalloc.files.writing import relative_to
@@ -22,7 +22,7 @@ def bethel_tables(result: Result) -> tuple[pd.DataFrame, pd.DataFrame]:
 
     `Sensitivity 10%` is the fall in the objective if that CV were 10% larger, at the local rate.
     """
-    return _allocation(result), _sensitivity(result)
+    return _allocation(require(result, Result)), _sensitivity(result)
 
 
 def _allocation(result: Result) -> pd.DataFrame:

@@ -23,6 +23,7 @@ from convalloc.population.strata import Strata
 from convalloc.population.variables import Variable
 from convalloc.problem import Origin, Problem
 
+_DATA_SUFFIXES = (".csv", ".tsv", ".xlsx", ".xls", ".ods", ".parquet", ".sav", ".dta", ".rds")
 READ_KEYS = ("sheet", "encoding", "delimiter", "decimal", "header_row")
 FIELDWORK_KEYS = ("cost", "response_rate", "take_all")
 
@@ -43,7 +44,15 @@ class ProblemFile:
     def __init__(
         self, path: str | os.PathLike[str], data: str | os.PathLike[str] | None = None
     ) -> None:
+        for name in (path, *[data] * (data is not None)):
+            if not isinstance(name, str | os.PathLike):
+                raise InputError(f"Expected the path of a file, but got {type(name).__name__}.")
         self.path = Path(path)
+        if self.path.suffix.lower() in _DATA_SUFFIXES:
+            raise InputError(
+                f"{self.path.name} is data, not a problem file. Write one for it with: convalloc"
+                f" init {self.path}"
+            )
         self.text = read_text(path)
         with self._naming_the_file():
             self.document = schema.parse(self.text)

@@ -5,12 +5,11 @@ from pathlib import Path
 
 import pandas as pd
 
+from convalloc._version import RESULT_FORMAT
 from convalloc.errors import DataError
 from convalloc.files.tables import read_table
 from convalloc.files.text import read_text
 from convalloc.population.table import ORIGIN
-
-RESULT_FORMAT = 1
 
 
 def read_allocation_file(path: Path, sheet: str | None = None) -> pd.DataFrame:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from convalloc._arrays import Floats, Labels
-from convalloc.errors import InputError
+from convalloc.errors import InputError, require
 from convalloc.measures.estimators import Estimator
 from convalloc.measures.named_estimators import estimator_for
 from convalloc.measures.rows import Rows, same_label
@@ -45,7 +45,9 @@ class Measure(ABC):
 
     def values(self, strata: Strata, allocation: Any) -> pd.DataFrame:
         """The measure's `group`, `variable` and `value` under an allocation."""
-        groups, variables, values = self._values(strata, read_allocation(allocation, strata))
+        groups, variables, values = self._values(
+            strata, read_allocation(allocation, require(strata, Strata))
+        )
         labels = pd.DataFrame({"group": groups, "variable": variables}, dtype=object)
         return labels.assign(value=values)
 
@@ -110,10 +112,15 @@ class Measure(ABC):
 
     def _rows(self, strata: Strata) -> Rows:
         """`rows`, checked, because a user may have written it."""
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
             rows = self.rows(strata)
         if not isinstance(rows, Rows):
             raise InputError(f"{type(self).__name__}.rows must return Rows, not {rows!r}.")
+        if not rows._shape.is_finite:
+            raise InputError(
+                f"The {self.describe()} overflows. Check for a mean that is nearly 0, and for"
+                " extreme parameters."
+            )
         if rows._shape.width != len(strata):
             raise InputError(
                 f"{type(self).__name__}.rows has {rows._shape.width} columns, but there are"
@@ -134,6 +141,9 @@ class Measure(ABC):
     def _domains(self, strata: Strata) -> Domains:
         """The groups over which a column of limits or weights is read."""
         return strata._each()
+
+    def _unit_in(self, strata: Strata) -> str:
+        return self._unit
 
     def _takes_percentages(self, strata: Strata) -> bool:
         return True
@@ -179,6 +189,8 @@ class VariableMeasure(GroupedMeasure):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if isinstance(self.variable, list) and not self.variable:
+            raise InputError("variable is an empty list. Name one, or leave it out for all.")
         object.__setattr__(self, "variable", as_names(self.variable, "variable"))
 
     def _variable_names(self, strata: Strata) -> tuple[str, ...]:

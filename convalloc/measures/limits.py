@@ -1,6 +1,6 @@
 """A limit on a measure."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NoReturn, Self, TypeAlias
 
 import numpy as np
@@ -63,7 +63,7 @@ class Limit(Softenable):
     penalty: float | None = None
     priority: int | None = None
     # False for values that convalloc worked out, which cannot be slips of the pen.
-    _typed: bool = True
+    _typed: bool = field(default=True, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         if self.sense not in ("<=", ">=", "=="):
@@ -107,7 +107,11 @@ class Limit(Softenable):
             (rows._shape.linear.data < 0).any() or (rows._shape.constant < 0).any()
         ):
             allowed = ranges.FINITE
-        if self.measure._unit == "ratio" and self._typed and not (percentages and all(percentages)):
+        if (
+            self.measure._unit_in(strata) == "ratio"
+            and self._typed
+            and not (percentages and all(percentages))
+        ):
             allowed = _RATIO
-        values = row_values(self.value, self.measure, rows, strata, allowed, "The limit")
+        values = row_values(self.value, self.measure, rows, strata, allowed, "its value")
         return np.asarray(values)

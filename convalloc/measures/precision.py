@@ -66,6 +66,16 @@ class Precision(VariableMeasure):
         estimator = self._estimator(strata)
         return 1 / estimator._target(strata, domains, variable, self.of) ** 2
 
+    def _unit_in(self, strata: Strata) -> str:
+        """The standard error of a proportion is itself a share."""
+        if self._power != 1 and self.of == "mean":
+            return (
+                "ratio"
+                if all(map(strata._is_proportion, self._variable_names(strata)))
+                else self._unit
+            )
+        return self._unit
+
     def _takes_percentages(self, strata: Strata) -> bool:
         if self._power == 1 or self._relative:
             return self._power != 1

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from convalloc._arrays import Floats, matrix, ratio
-from convalloc.errors import InputError, NonConvexError
+from convalloc.errors import InputError, NonConvexError, require
 from convalloc.measures.estimators import Direct, Estimator
 from convalloc.measures.rows import Rows
 from convalloc.population import ranges
@@ -32,7 +32,7 @@ def within_variance(strata: Strata, variable: str) -> float:
 
 def intraclass_correlation(strata: Strata, variable: str) -> float:
     """Keto and Pahkinen's `rho = 1 - MSW / S^2` of an auxiliary variable."""
-    deviations = strata.mean(variable) - strata.domains().mean(variable)[0]
+    deviations = require(strata, Strata).mean(variable) - strata.domains().mean(variable)[0]
     squares = (strata.size - 1) @ strata.sd(variable) ** 2 + strata.size @ deviations**2
     total = ratio(squares, strata.size.sum() - 1)
     rho = float(1 - ratio(within_variance(strata, variable), total, 1.0))

@@ -52,7 +52,7 @@ def align(values: Any, labels: Labels, kind: str, what: str) -> "pd.Series":
     if (places < 0).any():
         raise InputError(
             f"{what}: there is no value for {kind} {listing(dict.fromkeys(labels[places < 0]))}."
-            f" Give every {kind} a value, or narrow a measure with where."
+            f" Give every {kind} a value{', or narrow the measure with where' * (kind == 'group')}."
         )
     aligned: pd.Series = values.iloc[places]
     return aligned

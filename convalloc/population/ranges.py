@@ -22,6 +22,10 @@ class Range:
     def rejects(self, values: Floats) -> Flags:
         return ~((np.abs(values) <= _LARGEST_VALUE) & self.test(values))
 
+    def explain(self, value: float) -> str:
+        """What was expected in place of this value."""
+        return self.expected + " of ordinary size" * bool(_LARGEST_VALUE < abs(value) < np.inf)
+
     def check(self, value: object, what: str) -> float:
         """One number, which may be written as a percentage."""
         number = as_number(value)

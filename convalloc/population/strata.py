@@ -265,10 +265,12 @@ class Strata:
             flags = self._table.per_group(
                 take_all, flags, self._stratum_of, len(self), self._describe
             )
-        elif take_all in (True, False):
+        elif isinstance(take_all, bool | np.bool_):
             flags = np.full(len(self), float(take_all))
         else:
-            raise InputError(f"take_all must be a column, true or false, but it is {take_all!r}.")
+            raise InputError(
+                f"take_all must be a column's name, true or false, not a {type(take_all).__name__}."
+            )
         self._take_all: Flags = frozen(flags > 0)
 
     def _describe(self, stratum: int) -> str:
@@ -278,7 +280,7 @@ class Strata:
         """A per-stratum input whose column may vary from unit to unit."""
         if not isinstance(source, str) or ranges.is_percentage(source):
             return frozen(self._per_stratum(source, allowed, what))
-        values = self._table.numbers(self._other_column(source), allowed)
+        values = self._table.numbers(self._other_column(source, what), allowed)
         # Averaging deviations returns a value that all units share exactly.
         base = np.zeros(len(self))
         base[self._stratum_of] = values
@@ -291,11 +293,13 @@ class Strata:
             return by_label.aligned_numbers(source, self._labels, allowed, "stratum", what)
         if not isinstance(source, str) or ranges.is_percentage(source):
             return np.full(len(self), allowed.check(source, what))
-        values = self._table.numbers(self._other_column(source), allowed)
+        values = self._table.numbers(self._other_column(source, what), allowed)
         return self._table.per_group(source, values, self._stratum_of, len(self), self._describe)
 
-    def _other_column(self, name: str) -> str:
+    def _other_column(self, name: str, what: str = "") -> str:
         """A column that is not the sizes. Forgiving case must not read a sample's n as N."""
+        if what and self._table.find(name) is None:
+            raise DataError(f"{self._table.source}, for {what}: {self._table.unknown_column(name)}")
         column = self._table.resolve(name)
         if column == self._size_column and name not in (column, self._size_name):
             others = [other for other in self._table.columns if other != column]
@@ -308,6 +312,13 @@ class Strata:
             each = name == EACH_STRATUM and self._table.find(name) is None
             columns += self._id_columns if each else [name]
         return self._table.codes(list(dict.fromkeys(columns)))
+
+    def _is_proportion(self, variable: str) -> bool:
+        """Whether it was declared one, or is a frame's column of zeros and ones."""
+        if self._unit_values is None:
+            return variable in self._proportions
+        values = self._unit_values[variable]
+        return bool(((values == 0) | (values == 1) | np.isnan(values)).all())
 
     def _each(self, where: Where = None) -> Domains:
         return self.domains(self._id_columns, where)

@@ -1,5 +1,6 @@
 """A user's table: columns by name, as labels, numbers or flags, with errors that name the cell."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NoReturn
 
@@ -103,8 +104,13 @@ class Table:
     def resolve(self, name: str) -> str:
         found = self.find(name) if isinstance(name, str) else None
         if found is None:
-            raise DataError(f"{self.source}: {unknown('column', name, self.columns)}")
+            raise DataError(f"{self.source}: {self.unknown_column(name)}")
         return found
+
+    def unknown_column(self, name: str) -> str:
+        if re.fullmatch(r"-?[\d.]+", str(name)):
+            return f"There is no column {name!r}. To give a number, leave out the quotes."
+        return unknown("column", name, self.columns)
 
     def codes(self, names: Sequence[str]) -> tuple[Ints, Labels]:
         """Each row's group and the groups' labels, in order of first appearance."""
@@ -144,7 +150,7 @@ class Table:
             raise DataError(f"{self.source}, column {column!r}: {error}") from None
         bad = allowed.rejects(values) & ~(empty & may_be_empty)
         if bad.any():
-            self.reject(column, bad, allowed.expected)
+            self.reject(column, bad, allowed.explain(values[np.argmax(bad)]))
         return values
 
     def flags(self, name: str) -> Flags:

@@ -75,8 +75,7 @@ _LIMIT_COLUMNS = ("row", "limit", "value", "slack")
 
 
 def _allocation_section(table: pd.DataFrame) -> Section:
-    shown = tuple(column for column in table.columns if column != "increase_integer")
-    return Section("allocation", "Allocation", table, shown)
+    return Section("allocation", "Allocation", table, tuple(table.columns))
 
 
 def _measures_section(table: pd.DataFrame) -> Section:
@@ -89,7 +88,11 @@ def _result(result: Result) -> Contents:
         return _infeasible(result)
     problem, whole, rows = result.problem, result.integer, _with_integer_values(result)
     lead = [f"Optimal: {sentences.size_and_cost(result)}"]
-    lead += [whole._sentence(problem.minimize.describe(), sentences.objective_unit(problem))]
+    lead += [
+        whole._sentence(
+            problem.minimize.describe(), sentences.objective_unit(problem), problem.quota
+        )
+    ]
     lead += [result.explanation, *sentences.shortfalls(rows, problem), *sentences.safety(result)]
     facts: dict[str, Any] = {"status": result.status, "objective": result.objective}
     facts |= {
@@ -209,7 +212,7 @@ def _repair(repair: Repair) -> Contents:
         lead = [f"Loosening every negotiable limit by {amount} of its value lets a design exist."]
     lead.append(f"The repaired problem needs {sentences.size_and_cost(result)}")
     if result.integer.objective is None:
-        lead.append("Whole numbers need more room: add a margin, such as 0.002.")
+        lead.append("Whole numbers need more room: repair with a larger margin.")
     facts: dict[str, Any] = {"loosening": repair.loosening, "objective": result.objective}
     facts |= {"sample_size": result.sample_size, "cost": result.cost}
     facts |= {"lower_bound": result.lower_bound, "certificate": vars(result.certificate)}

@@ -21,6 +21,7 @@ _HEADINGS = {
     "N": "N",
     "n": "n",
     "n_integer": "Whole n",
+    "increase_integer": "Whole increase",
     "overall_cv": "Overall CV",
     "largest_cv": "Largest CV",
     "cv": "CV",
@@ -28,7 +29,11 @@ _HEADINGS = {
 }
 _SIMULATED = {"rrmse": "RRMSE", "arb": "ARB", "planned": "Plan", "prasad_rao": "P-R"}
 _ERRORS = {at + key: word for at in ("", "mean_", "overall_") for key, word in _SIMULATED.items()}
-_HEADINGS |= _ERRORS | {"overall_rrmse": "Overall"}
+_HEADINGS |= _ERRORS | {
+    "overall_rrmse": "Overall",
+    "overall_planned": "Its plan",
+    "overall_arb": "Its ARB",
+}
 IN_ROW_UNITS = ("limit", "value", "value_integer", "slack", "shortfall", "attainable", "new_limit")
 PERCENTAGES = ("cv", "overall_cv", "largest_cv", "share", "gain", *_ERRORS)
 _SENSES = {"<=": "<= ", ">=": ">= ", "==": "= "}
@@ -135,6 +140,11 @@ def _cell(column: str, value: Any, record: dict[Any, Any], problem: Problem) -> 
         return "varies"
     if column == "attainable":
         return quantity(value, unit, 6, 1 if value > record["limit"] else -1)
+    if column == "value" and record.get("slack", 0) < 0:
+        # A row that is only just missed must not look as if it were met.
+        return quantity(
+            value, unit, 4 if unit == "ratio" else 6, 1 if value > record["limit"] else -1
+        )
     if column in IN_ROW_UNITS:
         sense = _SENSES.get(record.get("sense", ""), "") if column == "limit" else ""
         return sense + quantity(

@@ -77,7 +77,7 @@ def _plans(outcome: Outcome) -> list[_Plan]:
         return _COMPARISON
     if isinstance(outcome, Sweep):
         return _SWEEP + _PRIORITIES * seeks_precision(outcome.problem)
-    if isinstance(outcome, WhatIf) and outcome.exact is not None:
+    if isinstance(outcome, WhatIf) and outcome.change is not None:
         return [(plots.allocation, "The allocation before and after", "Continuous sizes.")]
     return []
 

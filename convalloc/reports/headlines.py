@@ -24,9 +24,9 @@ def headlines(outcome: Outcome) -> list[Headline]:
         size = Headline("Sample size", number(outcome.sample_size), _share(outcome))
         broken = Headline("Broken limits", f"{len(outcome.broken):,}", rows)
         return [size, *_cost_and_objective(outcome, "of this allocation"), broken]
-    if isinstance(outcome, WhatIf) and outcome.exact is not None:
+    if isinstance(outcome, WhatIf) and outcome.change is not None:
         unit, goal = objective_unit(outcome.problem), outcome.problem.minimize.describe()
-        change = "+" * (outcome.exact > 0) + quantity(outcome.exact, unit)
+        change = "+" * (outcome.change > 0) + quantity(outcome.change, unit)
         return [
             Headline("Before", quantity(outcome.before.objective, unit), goal),
             Headline("After", quantity(outcome.after.objective, unit), goal),

@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 import pydantic_core
 
-from convalloc.files.saved_results import RESULT_FORMAT
+from convalloc._version import RESULT_FORMAT
 from convalloc.outcome import Outcome
 from convalloc.reports.contents import contents
 from convalloc.reports.provenance import provenance

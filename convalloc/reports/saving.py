@@ -31,13 +31,15 @@ def check_table_output(path: Path, inputs: tuple[str, ...]) -> None:
     check_output(path, inputs, (".csv", ".xlsx"))
 
 
-def save_table(table: pd.DataFrame, path: Path, inputs: tuple[str, ...]) -> None:
+def save_table(table: pd.DataFrame, path: Path, inputs: tuple[str, ...], replace: bool) -> None:
+    """Without `replace`, only a file of the same content may be in the way."""
     if path.suffix.lower() == ".csv":
-        write_whole(path, to_csv(table), inputs)
+        content = to_csv(table)
     else:
         from convalloc.reports.workbook import table_workbook
 
-        write_whole(path, table_workbook(table, "Sample"), inputs)
+        content = table_workbook(table, "Sample")
+    write_whole(path, content, inputs, replace or (path.is_file() and path.read_bytes() == content))
 
 
 def _render(outcome: Outcome, suffix: str) -> bytes:

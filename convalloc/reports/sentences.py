@@ -42,7 +42,7 @@ def size_and_cost(design: Result | Evaluation) -> str:
 def _less(amount: float, problem: Problem) -> str:
     unit = objective_unit(problem)
     if unit == "units":
-        return f"{number(amount, 3)} fewer units"
+        return f"{number(amount, 3)} fewer unit{'s' * (number(amount, 3) != '1')}"
     if unit == "ratio":
         return f"{number(100 * amount, 3)} points off the objective"
     return (
@@ -57,9 +57,12 @@ def dearest(result: Result) -> str:
     # A stratum's size is the one bound that nobody can loosen.
     rows = rows[rows["name"] != problem._compiled.implied_name("stratum_size")]
     stated = rows[~rows["implied"]]
+    dearer = rows[rows["implied"]].groupby("name")["saving"].sum().max() > stated["saving"].max()
     rows = stated if (stated["saving"] > 0).any() else rows
+    if result._gave_way:
+        return "Limits gave way by priority, which leaves no prices. Use a what-if for a change."
     if not (rows["saving"] > 0).any():
-        return "No limit has a price: loosening any one of them would save nothing."
+        return "No limit has a price: a slight loosening of any one saves next to nothing."
     row: Any = next(rows.iloc[[int(np.nanargmax(rows["saving"]))]].itertuples())
     if row.unit == "ratio":
         rate = f"{_less(abs(row.shadow_price) / 100, problem)} per percentage point"
@@ -67,8 +70,9 @@ def dearest(result: Result) -> str:
         rate = f"{_less(abs(row.shadow_price), problem)} per unit of the limit"
     moved = row.limit + abs(row.limit) * (0.01 if row.shadow_price < 0 else -0.01)
     text = (
-        f"The dearest limit is {title_of(row, problem)}: loosening it gives {rate}. Moving it by"
-        f" 1%, from {quantity(row.limit, row.unit)} to {quantity(moved, row.unit)}, gives about"
+        f"The dearest {'stated ' * bool(dearer and not row.implied)}limit is"
+        f" {title_of(row, problem)}: loosening it gives {rate}. Moving it by 1%, from"
+        f" {quantity(row.limit, row.unit)} to {quantity(moved, row.unit)}, gives about"
         f" {_less(row.saving, problem)}. This is a local rate."
     )
     return text + " It ties with another limit, so loosening it alone may save less." * bool(

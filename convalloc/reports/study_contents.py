@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from convalloc._words import counted, difference, number, quantity, the
+from convalloc._words import counted, difference, quantity, sentence, the
 from convalloc.model.changes import PARAMETERS, named_rows
+from convalloc.population.ranges import as_number
 from convalloc.reports import sentences
 from convalloc.reports.contents import Contents, Section, outline
 from convalloc.studies.comparison import Comparison
+from convalloc.studies.designs import seeks_precision
 from convalloc.studies.frontiers import BindingRange
 from convalloc.studies.households import HouseholdReport
 from convalloc.studies.sweeps import Sweep
@@ -19,19 +21,25 @@ from convalloc.studies.what_ifs import WhatIf
 _MOST_NAMED_ROWS = 3
 
 
+def _span(values: "pd.Series", unit: str) -> str:
+    return " to ".join(dict.fromkeys(quantity(x, unit) for x in (values.min(), values.max())))
+
+
 @outline.register
 def _comparison(comparison: Comparison) -> Contents:
     summary = comparison.summary
     meeting = ", ".join(summary["design"][summary["broken"] == 0])
     lead = [
-        f"{counted(len(summary), 'design')} at {number(summary['sample_size'].iloc[0])} units.",
+        f"{counted(len(summary), 'design')} at {_span(summary['sample_size'], '')} units.",
         f"Meeting every limit: {meeting}." if meeting else "Every design breaks some limit.",
     ]
-    note = f"Efficiency is relative to {comparison.baseline}; above 1 is better."
+    is_precision = seeks_precision(comparison.problem)
+    judged = "the objective" if is_precision else "the overall variance alone"
+    note = f"Efficiency is by {judged}, relative to {comparison.baseline}; above 1 is better."
     shown = (
         "design",
         "sample_size",
-        "objective",
+        *["objective"] * (comparison.problem.minimize.describe() != "sample size"),
         "efficiency",
         "overall_cv",
         "largest_cv",
@@ -89,10 +97,9 @@ def _sweep(sweep: Sweep) -> Contents:
     solved = table[table["status"] == "optimal"]
     lead = [f"{counted(len(table), 'point')} over {' and '.join(sweep.varied)}."]
     if len(solved):
-        least, most = (
-            quantity(x, unit) for x in (solved["objective"].min(), solved["objective"].max())
-        )
-        lead.append(f"The {swept_objective(sweep)} runs from {least} to {most}.")
+        span = _span(solved["objective"], unit)
+        verb = "runs from" if " to " in span else "stays at"
+        lead.append(f"{sentence(the(swept_objective(sweep)))} {verb} {span}.")
     for status, words in (
         ("infeasible", "No design exists"),
         ("uncertified", "No answer was certified"),
@@ -161,25 +168,37 @@ def _binding_range(found: BindingRange) -> Contents:
     return Contents("binding_range", lead, facts, [], "")
 
 
+def _stated(study: WhatIf, key: str, value: Any) -> str:
+    rows, amount = named_rows(study.problem, key), as_number(value)
+    return (
+        f"{key} = {value if amount is None else quantity(amount, rows[0].unit if rows else '', 8)}"
+    )
+
+
 @outline.register
 def _what_if(study: WhatIf) -> Contents:
-    unit, before, after = sentences.objective_unit(study.problem), study.before, study.after
-    changes = ", ".join(f"{key} = {value}" for key, value in study._changes.items())
-    if study.exact is None:
-        lead = [f"With {changes}, no design exists.", after.explanation]
+    unit, subject = sentences.objective_unit(study.problem), the(study.problem.minimize.describe())
+    before, after = (
+        r.objective if r.status == "optimal" else None for r in (study.before, study.after)
+    )
+    changes = ", ".join(_stated(study, key, value) for key, value in study._changes.items())
+    if after is None:
+        lead = [f"With {changes}, no design exists.", study.after.explanation]
+    elif before is None:
+        lead = [f"With {changes}, a design exists, and {subject} is {quantity(after, unit, 6)}."]
     else:
         lead = [
-            f"With {changes}, {the(study.problem.minimize.describe())} goes from"
-            f" {quantity(before.objective, unit, 6)} to {quantity(after.objective, unit, 6)},"
-            f" a change of {difference(study.exact, unit)}."
+            f"With {changes}, {subject} goes from {quantity(before, unit, 6)} to"
+            f" {quantity(after, unit, 6)}, a change of {difference(study.change, unit)}."
         ]
-    if study.estimate is None:
-        lead.append("A parameter has no shadow price, so there is no linear estimate.")
-    else:
+    if study.estimate is not None:
         lead.append(f"The shadow prices alone predict {difference(study.estimate, unit)}.")
-    facts: dict[str, Any] = {"status": after.status, "before": before.objective}
-    facts |= {"after": None if study.exact is None else after.objective}
-    facts |= {"exact": study.exact, "estimate": study.estimate}
+    elif before is None:
+        lead.append("Before the change there is no design.")
+    else:
+        lead.append("This change has no shadow price, so there is no linear estimate.")
+    facts: dict[str, Any] = {"status": study.after.status, "objective_before": before}
+    facts |= {"objective_after": after, "change": study.change, "estimate": study.estimate}
     table = study.allocation
     order = np.argsort(-np.abs(table["change"].to_numpy()), kind="stable")
     section = Section(

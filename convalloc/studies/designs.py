@@ -8,7 +8,7 @@ import numpy as np
 
 from convalloc._arrays import Floats
 from convalloc._words import number
-from convalloc.errors import InputError
+from convalloc.errors import InfeasibleError, InputError, require
 from convalloc.measures.base import Measure, VariableMeasure
 from convalloc.measures.estimators import Estimator
 from convalloc.measures.limits import Limit
@@ -35,8 +35,7 @@ class Designs:
 
 def gather(problem: Problem, designs: Any, size: float | None, whole: bool = False) -> Designs:
     """The problem's own optimum, then the other designs; in whole numbers if `whole`."""
-    if not isinstance(problem, Problem):
-        raise InputError(f"Expected a Problem, got {type(problem).__name__}.")
+    require(problem, Problem)
     named = _named(designs)
     own: Problem | Result = problem
     if size is None:
@@ -71,7 +70,7 @@ def gather(problem: Problem, designs: Any, size: float | None, whole: bool = Fal
         if abs((total := sizes[name].sum()) - size) > 1e-3 * size:
             notices.append(f"Design {name!r} has {number(total, 6)} units, not {number(size, 6)}.")
     if not sizes:
-        raise InputError(f"There is no design to work with. {' '.join(notices)}")
+        raise InfeasibleError(f"There is no design to work with. {' '.join(notices)}")
     return Designs(sizes, tuple(notices), tuple(certificates))
 
 

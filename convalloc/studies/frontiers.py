@@ -5,7 +5,7 @@ from concurrent.futures import Executor
 
 import numpy as np
 
-from convalloc.errors import InputError, SolveError, unknown
+from convalloc.errors import InputError, SolveError, require, unknown
 from convalloc.model.changes import named_rows
 from convalloc.outcome import Outcome
 from convalloc.population import ranges
@@ -13,15 +13,15 @@ from convalloc.problem import Problem
 from convalloc.studies.designs import seeks_precision
 from convalloc.studies.sweeps import MOST_POINTS, Sweep, Walker, sweep
 
-_FURTHEST = 1e6
+_FURTHEST = 1e3
 
 
 def frontier(
     problem: Problem,
     limit: str | None = None,
     *,
-    low: float | None = None,
-    high: float | None = None,
+    low: float | str | None = None,
+    high: float | str | None = None,
     points: int = 21,
     executor: Executor | None = None,
     progress: bool | None = None,
@@ -31,10 +31,13 @@ def frontier(
     With no `limit`, a problem of best precision varies its budget or size, and a problem of least
     cost scales all its precision limits together; `low` and `high` are then factors.
     """
-    key = _default_limit(problem) if limit is None else limit
-    value = None if key == "scale" else _common_value(problem, key)
-    if value is None:
-        key, value = key if key == "scale" else f"{key}.scale", 1.0
+    key = _budget(require(problem, Problem)) if limit is None else limit
+    if key is None or (key == "scale" and key not in problem.subject_to):
+        key, value = ".scale" if "scale" in problem.subject_to else "scale", 1.0
+    elif (common := _common_value(problem, key)) is None:
+        key, value = f"{key}.scale", 1.0
+    else:
+        value = common
     found = named_rows(problem, key)
     most = 1.0 if found is not None and found[0].unit == "ratio" and value <= 1 else math.inf
     low = ranges.POSITIVE.check(value / 2 if low is None else low, "low")
@@ -44,16 +47,16 @@ def frontier(
     return sweep(problem, {key: values}, executor=executor, progress=progress)
 
 
-def _default_limit(problem: Problem) -> str:
+def _budget(problem: Problem) -> str | None:
     if seeks_precision(problem):
         for block in problem._compiled.blocks:
             if block.source is not None and block.unit in ("units", "cost") and block.sense != ">=":
                 return block.name
-    return "scale"
+    return None
 
 
 def _common_value(problem: Problem, key: str) -> float | None:
-    if (found := named_rows(problem, key)) is None:
+    if (found := named_rows(require(problem, Problem), key)) is None:
         raise InputError(unknown("limit", key, problem.subject_to))
     values = found[0].limits[found[1]]
     return float(values[0]) if (values == values[0]).all() else None
@@ -62,7 +65,8 @@ def _common_value(problem: Problem, key: str) -> float | None:
 class BindingRange(Outcome):
     """From `low` to `high`, the `limit` can move and the same stated rows bind.
 
-    `below` and `above` say what changes at each end. An end of 0 or infinity has no change.
+    `below` and `above` say what changes at each end. An end is 0 or infinity if nothing changes
+    within a factor of 1,000.
     """
 
     def __init__(

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from convalloc._arrays import Floats, ratio
-from convalloc.errors import InputError, listing
+from convalloc.errors import InputError, listing, require
 from convalloc.measures.household import Household, by_stratum, first_shares, household_cells
 from convalloc.measures.rows import same_label
 from convalloc.model.tables import frame, joined
@@ -28,7 +28,7 @@ def household_report(
 
     `by` names the domains, and defaults to those of the problem's first grouped precision measure.
     """
-    strata = problem.strata
+    strata = require(problem, Problem).strata
     if strata._households is None or not strata.variables:
         raise InputError("This needs a frame of adults with a household column and a variable.")
     design = problem.solve() if allocation is None else allocation

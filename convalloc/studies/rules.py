@@ -70,7 +70,9 @@ class Rule:
                 )
         for key, allowed in (("p", ranges.FINITE), ("k", ranges.SHARE), ("q", ranges.NON_NEGATIVE)):
             value = getattr(self, key)
-            if key in own and (value is not None or key != "q"):
+            if key in own and value is None and key != "q":
+                raise InputError(f"The rule {self.name} needs its {key}, as in {self.name}:0.5.")
+            if value is not None:
                 object.__setattr__(self, key, allowed.check(value, f"{self.name}'s {key}"))
         object.__setattr__(self, "priorities", snapshot(self.priorities))
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from convalloc._arrays import Floats
-from convalloc.errors import InputError, SolveError
+from convalloc.errors import InputError, SolveError, require
 from convalloc.measures.rows import same_label
 from convalloc.model.tables import frame, joined
 from convalloc.outcome import Outcome
@@ -97,7 +97,9 @@ def sweep(
 
     Progress shows on a terminal, unless `progress` says otherwise.
     """
-    axes = _axes(problem, values)
+    axes = _axes(require(problem, Problem), values)
+    if executor is not None:
+        require(executor, Executor)
     grid = [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
     with progress_bar("Sweeping", len(grid), progress) as advance:
         if executor is None:

@@ -118,6 +118,9 @@ def test_bad_data_is_one_message_and_status_2(command):
         (["solve", RETAIL, "--out", "no/x.csv"], "does not exist"),
         (["solve", RETAIL, "--quota", "0"], "quota must be"),
         (["solve", RETAIL, "--fast"], "No such option"),
+        (["solve", PROBLEMS / "data" / "flats.csv"], "convalloc init"),
+        (["sweep", TOO_SMALL, "--vary", "total=3,000"], "thousands without them"),
+        (["repair", TOO_SMALL, "--margin", "5"], "from 0 to 1"),
         (["evaluate", RETAIL], "Give an allocation"),
         (["sweep", RETAIL, "--vary", "canada"], "canada=5%,6%"),
         (["sweep", RETAIL, "--vary", "canada=1:2"], "start:stop:count"),
@@ -169,9 +172,10 @@ def test_evaluate_takes_a_table_a_column_or_a_saved_result(command):
     assert command("evaluate", RETAIL, "mine.csv", "--column", "old").status == 0
     assert command("evaluate", TOO_SMALL, "--data", "mine.csv", "--column", "old").status == 1
     command("solve", RETAIL, "--out", "saved.csv")
-    assert command("evaluate", RETAIL, "saved.csv", "--json").json["sample_size"] == pytest.approx(
-        3444.507
-    )
+    run = command("evaluate", RETAIL, "saved.csv", "--json")
+    assert (run.json["sample_size"], "from the column n_integer" in run.err) == (3449, True)
+    run = command("evaluate", RETAIL, "saved.csv", "--json", "--column", "n")
+    assert run.json["sample_size"] == pytest.approx(3444.507)
 
 
 def test_repair_writes_a_problem_file_that_solves(command):
@@ -195,12 +199,31 @@ def test_the_what_if_commands(command):
     assert command("range", RETAIL, "canada", "--json").json["high"] == pytest.approx(
         0.076153, rel=1e-4
     )
-    assert command("what-if", RETAIL, "canada=7%", "--json").json["exact"] == pytest.approx(
+    assert command("what-if", RETAIL, "canada=7%", "--json").json["change"] == pytest.approx(
         -427.12, abs=0.01
     )
     assert (
         command("solve", RETAIL, "--quota", 25, "--json").json["integer"]["sample_size"] % 25 == 0
     )
+
+
+def test_a_study_of_an_infeasible_problem_still_prints_json(command):
+    run = command("range", TOO_SMALL, "canada", "--json")
+    assert (run.status, run.json["status"]) == (1, "infeasible")
+    cured = command("what-if", TOO_SMALL, "total=4000", "--json", "--out", "cured.html")
+    assert (cured.status, cured.json["objective_before"]) == (0, None)
+    assert cured.json["objective_after"] == pytest.approx(3444.507085)
+
+
+def test_a_drawn_sample_is_not_replaced_unasked(command):
+    def draw(seed, *more):
+        return command("draw", PROBLEMS / "schools.toml", "--seed", seed, "--out", "s.csv", *more)
+
+    assert draw(1).status == draw(1).status == 0
+    first = Path("s.csv").read_bytes()
+    assert (draw(2).status, Path("s.csv").read_bytes()) == (2, first)
+    assert draw(2, "--force").status == 0
+    assert Path("s.csv").read_bytes() != first
 
 
 def test_help_imports_no_numerical_library():

@@ -117,6 +117,16 @@ def test_a_raw_objective():
     assert result.integer.objective == pytest.approx(250)
 
 
+@pytest.mark.parametrize("distance", [cp.norm1, cp.sum_squares])
+def test_a_raw_objective_that_can_reach_zero(retail_problem, distance):
+    last = retail_problem.solve().integer.n.to_numpy()
+    result = retail_problem.replace(
+        minimize=ca.CvxpyObjective(lambda d: distance(d.n - last))
+    ).solve()
+    assert result.n.to_numpy() == pytest.approx(last, abs=0.01)
+    assert (result.integer.objective, result.integer.proven) == (0, True)
+
+
 def test_a_reward_for_large_k_that_cannot_be_met_is_refused():
     limits = {
         "floor": ca.SampleSize() >= 9000,

@@ -62,6 +62,11 @@ def test_a_feasible_problem_needs_no_repair(retail_problem):
     assert (repair.loosening, repair.problem, len(repair.limits)) == (0, retail_problem, 0)
 
 
+def test_a_margin_makes_room_for_whole_numbers(retail_problem):
+    tight = retail_problem.with_limits({"total": ca.SampleSize() <= 3446})
+    assert tight.repair(margin="0.2%").problem.solve().integer.sample_size <= 3446
+
+
 def test_a_penalty_above_the_price_changes_nothing(retail_problem):
     result = softened(retail_problem, canada={"penalty": 60_000}).solve()
     assert result.objective == pytest.approx(3444.507085)
@@ -100,6 +105,8 @@ def test_the_lower_priority_gives_way_first(too_small):
     rows = result.constraints
     assert (rows.query("name == 'provinces'")["shortfall"] == 0).all()
     assert row(result, "canada")["value"] == pytest.approx(0.0705406907, rel=1e-5)
+    assert row(result, "total")["binding"]
+    assert rows.query("binding")["shadow_price"].isna().all()
     assert result.integer.sample_size <= 3000
     assert (result.integer.constraints.query("name == 'provinces'")["value"] <= 0.15).all()
 

@@ -64,7 +64,9 @@ def test_the_commands_read_the_allocation_back(tmp_path):
     result = json.loads(run("solve", problem, "--json", "--out", report))
     audit = json.loads(run("evaluate", problem, report, "--json"))
     assert audit["status"] == "feasible"
-    assert [row["n"] for row in audit["allocation"]] == [row["n"] for row in result["allocation"]]
+    assert [row["n"] for row in audit["allocation"]] == [
+        row["n_integer"] for row in result["allocation"]
+    ]
     run("draw", problem, "--allocation", report, "--seed", 1, "--out", tmp_path / "sample.xlsx")
     sample = pd.read_excel(tmp_path / "sample.xlsx", sheet_name="Sample", engine="openpyxl")
     drawn = sample["stratum"].value_counts().to_dict()
@@ -81,7 +83,7 @@ def test_labels_stay_text_and_come_back(tmp_path):
         assert cell.hyperlink is None
     saved = read_allocation_file(path)
     assert list(saved["stratum"]) == AWKWARD
-    assert awkward().evaluate(saved).n.equals(result.n)
+    assert awkward().evaluate(saved, column="n").n.equals(result.n)
 
 
 def test_rows_beyond_a_sheet_go_on_in_the_next(monkeypatch):

@@ -75,7 +75,7 @@ def test_an_infeasible_optimum_is_left_out_with_the_reason():
     comparison = ca.compare(problem, ["equal"])
     assert comparison.summary[["design", "sample_size"]].to_numpy().tolist() == [["equal", 50]]
     assert "'optimal' is left out" in comparison.notices[0]
-    with pytest.raises(ca.InputError, match="no design to work with"):
+    with pytest.raises(ca.InfeasibleError, match="no design to work with"):
         ca.compare(problem, [])
 
 

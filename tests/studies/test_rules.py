@@ -125,7 +125,7 @@ def test_rules_as_text(text, name):
     ("text", "message"),
     [
         ("neymann", "Did you mean 'neyman'"),
-        ("costa", "k must be a proportion"),
+        ("costa", "needs its k"),
         ("costa:1.5", "k must be a proportion"),
         ("power:x=1", "takes 'p', 'floors'"),
         ("power:high", "p must be a number"),

@@ -123,15 +123,15 @@ def test_a_range_can_be_endless_or_end_in_infeasibility(retail_problem):
 def test_the_exact_effect_stands_beside_the_linear_estimate(retail_problem):
     study = ca.what_if(retail_problem, {"canada": "7%"})
     assert study.estimate == pytest.approx(-556.49, abs=0.01)
-    assert study.exact == pytest.approx(study.allocation["change"].sum())
-    assert study.estimate < study.exact < 0
+    assert study.change == pytest.approx(study.allocation["change"].sum())
+    assert study.estimate < study.change < 0
     small = ca.what_if(
         retail_problem.replace(min_n=120), {"provinces[NL]": 0.15001, "min_n": 120.01}
     )
-    assert small.exact == pytest.approx(small.estimate, rel=1e-3)
+    assert small.change == pytest.approx(small.estimate, rel=1e-3)
 
 
 def test_a_what_if_without_an_estimate_or_without_a_design(cantons, retail_problem):
     assert ca.what_if(cantons, {"G": 0}).estimate is None
     capped = retail_problem.with_limits({"total": ca.SampleSize() <= 4000})
-    assert ca.what_if(capped, {"total": 3000}).exact is None
+    assert ca.what_if(capped, {"total": 3000}).change is None

@@ -46,6 +46,9 @@ class CellTable(Table):
     def resolve(self, name: str) -> str:
         return super().resolve(self._header.resolve(name))
 
+    def unknown_column(self, name: str) -> str:
+        return self._header.unknown_column(name)
+
     def _refuse_lost(self, column: str) -> NoReturn:
         raise DataError(
             f"{self.source} was summarised to cells without grouping by column {column!r}. Name it"
