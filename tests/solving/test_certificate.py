@@ -18,8 +18,8 @@ def lying_solver(monkeypatch):
     honest = conic.ConicModel.solve
 
     def lie(factor):
-        def solve(self, solver, tight):
-            answer = honest(self, solver, tight)
+        def solve(self, *settings):
+            answer = honest(self, *settings)
             return replace(answer, x=answer.x * factor)
 
         monkeypatch.setattr(conic.ConicModel, "solve", solve)
