@@ -1,4 +1,4 @@
-"""Released arguments, members and options stay. `python tests/test_interface.py` records new ones."""
+"""Released arguments, members and options stay. Run this file to record new ones."""
 
 import inspect
 import json
