@@ -5,7 +5,6 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 
 from convalloc._arrays import Flags, Floats, matrix, row_counts, scale_columns, scale_rows
 from convalloc.errors import InputError, unknown
@@ -21,8 +20,8 @@ _TIGHT: dict[str, dict[str, Any]] = {
 }
 # Inside a raw atom, coefficients can be as small as 1/N, which the usual regularisation drowns.
 _FINE = {"CLARABEL": {"static_regularization_constant": 1e-12}}
-# A point that the solver gave up on can still be refined, if this cvxpy can hand it over.
-_USUAL = {"CLARABEL": {"accept_unknown": True} if hasattr(CLARABEL, "ACCEPT_UNKNOWN") else {}}
+# A point that the solver gave up on can still be refined.
+_USUAL = {"CLARABEL": {"accept_unknown": True}}
 
 
 def check_solver(name: str) -> str:
