@@ -37,8 +37,10 @@ def test_examples(page, command, capsys):
             printed = capsys.readouterr().out
         elif kind == "toml" and (name := re.match(r"# (\S+\.toml)\n", code)):
             Path(name[1]).write_text(code, "utf-8")
-        for session in re.split(r"^\$ ", code, flags=re.MULTILINE)[1:] if kind == "console" else ():
-            line, _, shown = session.replace("\\\n", "").partition("\n")
+        for exchange in (
+            re.split(r"^\$ ", code, flags=re.MULTILINE)[1:] if kind == "console" else ()
+        ):
+            line, _, shown = exchange.replace("\\\n", "").partition("\n")
             program, *words = shlex.split(line)
             assert program == "convalloc"
             run = command(*words)
