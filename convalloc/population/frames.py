@@ -7,16 +7,16 @@ import numpy as np
 from convalloc._arrays import Floats, Ints, ratio, sums
 from convalloc.errors import DataError, InputError, unknown
 from convalloc.population import ranges
-from convalloc.population.cells import Moments
+from convalloc.population.cells import Moments, pool
 from convalloc.population.table import Table
 
 Missing: TypeAlias = Literal["error", "observed", "zero", "drop"]
 
-MISSING_ADVICE = (
+_ADVICE = (
     'Fill them in, or choose a treatment with missing = "observed" (use the stratum\'s other'
     ' units), "zero" or "drop" (leave the unit out of the population).'
 )
-MISSING_OUTCOMES = {
+_OUTCOMES = {
     "observed": "take the mean and variance of their stratum's other units",
     "zero": "count as 0",
     "drop": "leave their units out of the population",
@@ -28,8 +28,13 @@ def check_missing(missing: str) -> None:
         raise InputError(unknown("treatment of empty cells", missing, get_args(Missing)))
 
 
-def read_units(table: Table, names: list[str], missing: Missing) -> dict[str, Floats]:
-    """Each variable's values, NaN where still empty. Dropped units leave the table too."""
+def read_units(
+    table: Table, names: list[str], missing: Missing, counts: Floats
+) -> dict[str, Floats]:
+    """Each variable's values, NaN where still empty. Dropped units leave the table too.
+
+    A row stands for `counts` units, which are all empty or all filled.
+    """
     check_missing(missing)
     values = {name: table.numbers(name, ranges.FINITE, may_be_empty=True) for name in names}
     complete = np.ones(len(table), dtype=bool)
@@ -37,16 +42,12 @@ def read_units(table: Table, names: list[str], missing: Missing) -> dict[str, Fl
         empty = np.isnan(column)
         if not empty.any():
             continue
-        count = f"{empty.sum():,} of {len(table):,} cells are empty"
+        count = f"{counts[empty].sum():,.0f} of {counts.sum():,.0f} cells are empty"
         if missing == "error":
-            table.reject(
-                table.resolve(name), empty, "a number", f"In all, {count}. {MISSING_ADVICE}"
-            )
+            table.reject(table.resolve(name), empty, "a number", f"In all, {count}. {_ADVICE}")
         if empty.all():
             raise DataError(f"{table.source}, column {name!r}: every cell is empty.")
-        table.notices.append(
-            f"{table.source}, column {name!r}: {count} and {MISSING_OUTCOMES[missing]}."
-        )
+        table.notices.append(f"{table.source}, column {name!r}: {count} and {_OUTCOMES[missing]}.")
         complete &= ~empty
         if missing == "zero":
             column[empty] = 0.0
@@ -58,25 +59,28 @@ def read_units(table: Table, names: list[str], missing: Missing) -> dict[str, Fl
     return values
 
 
-def unit_moments(table: Table, name: str, values: Floats, stratum_of: Ints, strata: int) -> Moments:
-    """Units as cells. An empty one carries its stratum's observed mean and variance."""
-    empty = np.isnan(values)
+def filled_in(table: Table, name: str, rows: Moments, counts: Floats, stratum_of: Ints) -> Moments:
+    """The rows' moments, with each empty unit at its stratum's observed mean and variance."""
+    assert rows.mean is not None
+    empty, strata = np.isnan(rows.mean), int(stratum_of.max()) + 1
     if not empty.any():
-        return Moments(values, np.zeros(len(values)))
-    seen, codes = values[~empty], stratum_of[~empty]
-    counts = np.bincount(codes, minlength=strata)
-    mean = ratio(sums(codes, seen, strata), counts, float(seen.mean()))
-    variance = ratio(sums(codes, (seen - mean[codes]) ** 2, strata), counts - 1)
-    sizes = np.bincount(stratum_of, minlength=strata)
+        return rows
+    means, squares = rows.mean[~empty], rows.squares[~empty]
+    weights, codes = counts[~empty], stratum_of[~empty]
+    whole = pool(Moments(means, squares), weights, np.zeros_like(codes), 1)
+    assert whole.mean is not None
+    seen, sizes = sums(codes, weights, strata), sums(stratum_of, counts, strata)
+    mean = ratio(sums(codes, weights * means, strata), seen, whole.mean[0])
+    variance = ratio(sums(codes, squares + weights * (means - mean[codes]) ** 2, strata), seen - 1)
     # One value says nothing of the spread, and calling it zero would starve the stratum.
-    unseen = (counts < 2) & (counts < sizes)
-    if unseen.any():
-        spread = float(seen.var(ddof=1)) if len(seen) > 1 else 0.0
-        variance[unseen] = (spread * (sizes - 1) / np.maximum(sizes - counts, 1))[unseen]
+    if (unseen := (seen < 2) & (seen < sizes)).any():
+        spread = ratio(whole.squares, weights.sum() - 1)
+        variance[unseen] = (spread * (sizes - 1) / np.maximum(sizes - seen, 1))[unseen]
         table.notices.append(
             f"{table.source}, column {name!r}: {unseen.sum():,} strata have fewer than two values,"
             " so they take the whole frame's variance (and its mean, if they have none)."
         )
     return Moments(
-        np.where(empty, mean[stratum_of], values), np.where(empty, variance[stratum_of], 0.0)
+        np.where(empty, mean[stratum_of], rows.mean),
+        np.where(empty, counts * variance[stratum_of], rows.squares),
     )

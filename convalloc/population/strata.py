@@ -14,7 +14,7 @@ from convalloc.population import by_label, ranges
 from convalloc.population.cells import Moments
 from convalloc.population.closing_total import drop_closing_total
 from convalloc.population.domains import EACH_STRATUM, By, Domains, Where, as_filter, as_names
-from convalloc.population.frames import Missing, read_units, unit_moments
+from convalloc.population.frames import Missing, filled_in, read_units
 from convalloc.population.households import Households, HouseholdValues
 from convalloc.population.ranges import Range
 from convalloc.population.table import Table
@@ -96,11 +96,12 @@ class Strata:
         self._open(frame, strata, None)
         if household is not None and missing == "drop":
             raise InputError('Households take only missing = "error" or "zero".')
-        values = read_units(self._table, list(as_names(variables, "variables")), missing)
+        names = list(as_names(variables, "variables"))
+        values = read_units(self._table, names, missing, np.ones(len(self._table)))
         self._number_strata()
-        self._count(np.ones(len(self._table)))
+        self._count(ones := np.ones(len(self._table)))
         self._moments = {
-            name: unit_moments(self._table, name, column, self._stratum_of, len(self))
+            name: filled_in(self._table, name, Moments(column, 0 * ones), ones, self._stratum_of)
             for name, column in values.items()
         }
         self._unit_values = values

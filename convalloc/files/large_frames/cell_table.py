@@ -5,12 +5,11 @@ from typing import NoReturn
 
 import numpy as np
 
-from convalloc._arrays import Flags, Floats, Ints, Labels, ratio, sums
+from convalloc._arrays import Flags, Floats, Ints, Labels
 from convalloc.errors import DataError
 from convalloc.files.large_frames.query import Cells
-from convalloc.population import ranges
-from convalloc.population.cells import Moments, pool
-from convalloc.population.frames import MISSING_ADVICE, MISSING_OUTCOMES, Missing
+from convalloc.population.cells import Moments
+from convalloc.population.frames import Missing, filled_in, read_units
 from convalloc.population.ranges import Range
 from convalloc.population.table import Table
 
@@ -89,57 +88,12 @@ class CellTable(Table):
     def moments(
         self, ids: tuple[str, ...], names: tuple[str, ...], missing: Missing
     ) -> dict[str, Moments]:
-        """What `population.frames` makes of units. A cell's units are all empty or all filled."""
+        """Each variable's moments, with empty values treated as in a frame."""
+        # Numbered first so that an error can name the stratum, and again after any are dropped.
         self.number_strata(ids)
-        values = {name: self.numbers(name, ranges.FINITE, may_be_empty=True) for name in names}
-        complete = np.ones(len(self), dtype=bool)
-        for name, means in values.items():
-            if (empty := np.isnan(means)).any():
-                self._report_empty(name, empty, missing)
-                complete &= ~empty
-        if missing == "drop":
-            if not complete.any():
-                raise DataError(f"{self.source}: every unit has an empty cell, so none is left.")
-            self.keep(complete)
-            values = {name: means[complete] for name, means in values.items()}
+        values = read_units(self, list(names), missing, self.counts)
         stratum_of, moments = self.number_strata(ids), {}
         for name, means in values.items():
-            squares = self.data.get(_SQUARES + self.resolve(name), np.zeros(len(self)))
-            if missing == "observed" and np.isnan(means).any():
-                moments[name] = self._as_observed(name, means, np.array(squares), stratum_of)
-            else:
-                moments[name] = Moments(np.nan_to_num(means), np.array(squares))
+            squares = np.array(self.data.get(_SQUARES + self.resolve(name), np.zeros(len(self))))
+            moments[name] = filled_in(self, name, Moments(means, squares), self.counts, stratum_of)
         return moments
-
-    def _report_empty(self, name: str, empty: Flags, missing: Missing) -> None:
-        count = f"{self.counts[empty].sum():,.0f} of {self.counts.sum():,.0f} cells are empty"
-        if missing == "error":
-            self.reject(self.resolve(name), empty, "a number", f"In all, {count}. {MISSING_ADVICE}")
-        place = f"{self.source}, column {name!r}"
-        if empty.all():
-            raise DataError(f"{place}: every cell is empty.")
-        self.notices.append(f"{place}: {count} and {MISSING_OUTCOMES[missing]}.")
-
-    def _as_observed(self, name: str, means: Floats, squares: Floats, stratum_of: Ints) -> Moments:
-        """Empty units carry their stratum's observed mean and variance."""
-        empty, strata = np.isnan(means), int(stratum_of.max()) + 1
-        seen = Moments(means[~empty], squares[~empty])
-        weights, codes = self.counts[~empty], stratum_of[~empty]
-        whole = pool(seen, weights, np.zeros_like(codes), 1)
-        assert whole.mean is not None
-        counts, sizes = sums(codes, weights, strata), sums(stratum_of, self.counts, strata)
-        mean = ratio(sums(codes, weights * means[~empty], strata), counts, whole.mean[0])
-        between = weights * (means[~empty] - mean[codes]) ** 2
-        variance = ratio(sums(codes, seen.squares + between, strata), counts - 1)
-        if (unseen := (counts < 2) & (counts < sizes)).any():
-            spread = ratio(whole.squares, weights.sum() - 1)
-            variance[unseen] = (spread * (sizes - 1) / np.maximum(sizes - counts, 1))[unseen]
-            self.notices.append(
-                f"{self.source}, column {name!r}: {unseen.sum():,} strata have fewer than two"
-                " values, so they take the whole frame's variance (and its mean, if they have"
-                " none)."
-            )
-        return Moments(
-            np.where(empty, mean[stratum_of], means),
-            np.where(empty, self.counts * variance[stratum_of], squares),
-        )
