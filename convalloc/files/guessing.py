@@ -11,7 +11,7 @@ import pandas as pd
 from convalloc._arrays import Floats
 from convalloc.errors import DataError, listing
 from convalloc.population import ranges
-from convalloc.population.closing_total import _Row
+from convalloc.population.closing_total import SuspectRow
 from convalloc.population.notation import MISSING, is_number
 from convalloc.population.numbers import parse_numbers
 from convalloc.population.table import Table
@@ -75,8 +75,8 @@ class _Columns:
         self.table = table = Table(data)
         # A total would spoil the guesses. Whether the row really is one is decided later.
         for end in (0, -1):
-            row = _Row(table, end % len(table), table.columns[:1])
-            if len(table) > 2 and (row.says_total or row.hints_total or row.is_unlabelled):
+            row = SuspectRow(table, end % len(table), table.columns[:1])
+            if len(table) > 2 and row.may_be_total:
                 table.keep(np.arange(len(table)) != row.position)
         # Why each column that holds mostly numbers cannot be used as numbers.
         self.spoilt: dict[str, str] = {}

@@ -14,7 +14,7 @@ from convalloc.files.large_frames.engine import summarized
 from convalloc.files.measure_keys import limits_of, measure_of, name_of, objective_of
 from convalloc.files.schema import DataSection, ProblemDocument
 from convalloc.files.tables import read_table
-from convalloc.files.text import read_text
+from convalloc.files.text import as_path, read_text
 from convalloc.measures.base import Measure
 from convalloc.measures.limits import Limit
 from convalloc.model.compiled import about
@@ -44,10 +44,7 @@ class ProblemFile:
     def __init__(
         self, path: str | os.PathLike[str], data: str | os.PathLike[str] | None = None
     ) -> None:
-        for name in (path, *[data] * (data is not None)):
-            if not isinstance(name, str | os.PathLike):
-                raise InputError(f"Expected the path of a file, but got {type(name).__name__}.")
-        self.path = Path(path)
+        self.path, swapped = as_path(path), None if data is None else as_path(data)
         if self.path.suffix.lower() in _DATA_SUFFIXES:
             raise InputError(
                 f"{self.path.name} is data, not a problem file. Write one for it with: convalloc"
@@ -57,7 +54,7 @@ class ProblemFile:
         with self._naming_the_file():
             self.document = schema.parse(self.text)
             self.data_key, self.section = _data_section(self.document)
-            self.data_path = Path(data) if data is not None else self._beside(self.section.file)
+            self.data_path = swapped or self._beside(self.section.file)
 
     @contextmanager
     def _naming_the_file(self) -> Iterator[None]:

@@ -23,6 +23,10 @@ class Reading:
     # The decimal mark that files of this kind usually have, if there is one.
     usual_decimal: str | None = None
 
+    def __post_init__(self) -> None:
+        if self.delimiter in ("tab", "\\t"):
+            self.delimiter = "\t"
+
     @property
     def name(self) -> str:
         return self.path.name

@@ -7,6 +7,7 @@ import pandas as pd
 
 from convalloc._version import RESULT_FORMAT
 from convalloc.errors import DataError
+from convalloc.files.reading import SeveralTables
 from convalloc.files.tables import read_table
 from convalloc.files.text import read_text
 from convalloc.population.table import ORIGIN
@@ -16,8 +17,8 @@ def read_allocation_file(path: Path, sheet: str | None = None) -> pd.DataFrame:
     if path.suffix.lower() != ".json":
         try:
             return read_table(path, sheet=sheet)
-        except DataError as error:
-            if sheet is None and path.suffix.lower() == ".xlsx" and "'Allocation'" in str(error):
+        except SeveralTables as several:
+            if path.suffix.lower() == ".xlsx" and "Allocation" in several.names:
                 return read_table(path, sheet="Allocation")
             raise
     try:

@@ -8,7 +8,6 @@ import os
 import re
 import zipfile
 from collections.abc import Callable
-from pathlib import Path
 
 import pandas as pd
 
@@ -18,7 +17,7 @@ from convalloc.files.delimited import read_delimited
 from convalloc.files.reading import Reading
 from convalloc.files.spreadsheets import read_spreadsheet
 from convalloc.files.statistical import read_arrow, read_r, read_readstat
-from convalloc.files.text import read_bytes
+from convalloc.files.text import as_path, read_bytes
 from convalloc.population.table import ORIGIN
 
 _SIGNATURES = {
@@ -62,11 +61,7 @@ def read_table(
     The options are needed only where a file does not tell. `sheet` names a sheet or an R data
     frame, or counts it from 1. `decimal` is "." or ",". `header_row` counts from 1.
     """
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"Expected the path of a file, but got {type(path).__name__}.")
-    if delimiter in ("tab", "\\t"):
-        delimiter = "\t"
-    reading = Reading(Path(path), sheet, encoding, delimiter, header_row)
+    reading = Reading(as_path(path), sheet, encoding, delimiter, header_row)
     _check_options(reading, decimal)
     try:
         table = _read(read_bytes(path), reading)

@@ -20,6 +20,12 @@ _SAMPLE = 65_536
 _LEGACY = "cp1252"
 
 
+def as_path(path: object) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Expected the path of a file, but got {type(path).__name__}.")
+    return Path(path)
+
+
 def read_text(path: str | os.PathLike[str]) -> str:
     """A text file's contents, with `\\n` line ends and no byte-order mark."""
     text, _ = decode(read_bytes(path), Path(path).name, advice="Save it as UTF-8 text.")

@@ -39,7 +39,7 @@ def drop_closing_total(table: Table, label_columns: list[str], size_column: str 
         _check_sizes(table, labels, sizes)
 
 
-class _Row:
+class SuspectRow:
     def __init__(self, table: Table, position: int, label_columns: list[str]) -> None:
         self.table, self.position = table, position
         cells = table.data.iloc[[position]].astype(object).to_numpy()[0]
@@ -47,8 +47,10 @@ class _Row:
         labels = [self.texts[table.columns.index(column)] for column in label_columns]
         self.is_unlabelled = not all(labels)
         self.label_says_total = any(map(_SAYS_TOTAL.fullmatch, labels))
-        self.says_total = any(map(_SAYS_TOTAL.fullmatch, self.texts))
-        self.hints_total = any(map(_HINTS_TOTAL.search, [*labels, self.texts[0]]))
+        says_total = any(map(_SAYS_TOTAL.fullmatch, self.texts))
+        hints_total = any(map(_HINTS_TOTAL.search, [*labels, self.texts[0]]))
+        self.may_be_total = says_total or hints_total or self.is_unlabelled
+        self.is_named_total = self.label_says_total or (says_total and self.is_unlabelled)
         words = [*filter(_SAYS_TOTAL.fullmatch, self.texts), *filter(_HINTS_TOTAL.search, labels)]
         name = next(filter(None, [*words, *labels, self.texts[0]]), None)
         self.place = f"{table.source}, {table.place(position)}"
@@ -71,20 +73,18 @@ def _check_sizes(table: Table, labels: list[str], sizes: Floats) -> None:
     rest = known.sum() - known[largest]
     exact = known[largest] == rest > 0
     if rest > 0 and abs(known[largest] - rest) <= _ROUNDING * rest:
-        row = _Row(table, largest, labels)
+        row = SuspectRow(table, largest, labels)
         at_an_end = largest in (0, last)
-        hinted = row.says_total or row.hints_total or row.is_unlabelled
-        named = row.label_says_total or (row.says_total and row.is_unlabelled)
-        if (named and (largest == last or last > 1)) or (
-            exact and hinted and at_an_end and last > 1
+        if (row.is_named_total and (largest == last or last > 1)) or (
+            exact and row.may_be_total and at_an_end and last > 1
         ):
             row.drop()
             return
-        if last >= _FEWEST_TERMS and (hinted or (exact and at_an_end)):
+        if last >= _FEWEST_TERMS and (row.may_be_total or (exact and at_an_end)):
             about = "" if exact else "about "
             row.doubt(f"was kept, though its size is {about}the sum of all the others")
-    row = _Row(table, last, labels)
-    if not (row.label_says_total or (row.says_total and row.is_unlabelled)):
+    row = SuspectRow(table, last, labels)
+    if not row.is_named_total:
         return
     if not np.isfinite(sizes[last]):
         row.drop()
@@ -99,8 +99,8 @@ def _check_sizes(table: Table, labels: list[str], sizes: Floats) -> None:
 
 
 def _check_frame(table: Table, labels: list[str]) -> None:
-    row = _Row(table, len(table) - 1, labels)
-    if not (row.says_total or row.hints_total or row.is_unlabelled):
+    row = SuspectRow(table, len(table) - 1, labels)
+    if not row.may_be_total:
         return
     in_known_stratum = not row.is_unlabelled and bool(table.data.duplicated(labels).iloc[-1])
     filled = [
@@ -112,12 +112,13 @@ def _check_frame(table: Table, labels: list[str]) -> None:
     terms = [_terms(values) for values in parsed if values is not None and np.isfinite(values[-1])]
     some_sum = max(terms, default=0) >= _FEWEST_TERMS
     all_sums = min(terms, default=0) > 0
-    named = row.label_says_total or (row.says_total and row.is_unlabelled)
     only_the_word = row.label_says_total and not filled and len(table.columns) > len(labels)
     if in_known_stratum:
         if some_sum and all_sums:
             row.doubt("was kept as a unit, though its numbers are the sums of all the others")
-    elif (some_sum and all_sums) or (named and (some_sum or all_sums or only_the_word)):
+    elif (some_sum and all_sums) or (
+        row.is_named_total and (some_sum or all_sums or only_the_word)
+    ):
         row.drop()
     elif row.label_says_total or some_sum:
         row.doubt("was kept as a unit, because its numbers are not all sums of the others")

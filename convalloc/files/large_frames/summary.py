@@ -17,8 +17,9 @@ from convalloc.files.large_frames.sources import NeedsMemory, Source, kind_of
 from convalloc.files.large_frames.text_source import TextSource
 from convalloc.files.reading import Reading
 from convalloc.files.tables import _check_options
+from convalloc.files.text import as_path
 from convalloc.population import ranges
-from convalloc.population.closing_total import _Row
+from convalloc.population.closing_total import SuspectRow
 from convalloc.population.domains import as_names
 from convalloc.population.frames import Missing, check_missing
 from convalloc.population.notation import OTHER_MARK, is_number
@@ -47,9 +48,7 @@ def summarize_frame(
     DuckDB reduces the file to one row for each combination of the strata and the `domains`. List
     there every other column that the problem will group by, filter on or take values from.
     """
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"Expected the path of a file, but got {type(path).__name__}.")
-    frame = LargeFrame(Path(path), delimiter=delimiter, decimal=decimal, header_row=header_row)
+    frame = LargeFrame(as_path(path), delimiter=delimiter, decimal=decimal, header_row=header_row)
     kept = [frame.ends.resolve(name) for name in as_names(domains, "domains")]
     fieldwork = {"cost": cost, "response_rate": response_rate, "take_all": take_all}
     return frame.summarize(
@@ -58,11 +57,8 @@ def summarize_frame(
 
 
 class LargeFrame:
-    def __init__(
-        self, path: Path, decimal: str | None = None, delimiter: str | None = None, **options: Any
-    ) -> None:
-        delimiter = "\t" if delimiter in ("tab", "\\t") else delimiter
-        reading = Reading(path, delimiter=delimiter, **options)
+    def __init__(self, path: Path, decimal: str | None = None, **options: Any) -> None:
+        reading = Reading(path, **options)
         _check_options(reading, decimal)
         import_extra("duckdb", "duckdb", f"Summarising {reading.name} outside memory")
         self._source, self._is_mark_stated = _open(reading), decimal is not None
@@ -144,8 +140,8 @@ class LargeFrame:
         """Only the sums of all columns could prove a total, so any candidate is refused."""
         last = Table(self.ends.data.iloc[-1:])
         last.decimal = self.ends.decimal
-        row = _Row(last, 0, [last.resolve(name) for name in ids])
-        if table.counts.sum() < 2 or not (row.says_total or row.hints_total or row.is_unlabelled):
+        row = SuspectRow(last, 0, [last.resolve(name) for name in ids])
+        if table.counts.sum() < 2 or not row.may_be_total:
             return
         if not row.is_unlabelled:
             codes, labels = table.number_strata(ids), table.stratum_labels
