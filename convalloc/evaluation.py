@@ -1,5 +1,6 @@
 """The audit of a given allocation."""
 
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -50,15 +51,19 @@ class Evaluation(Outcome):
     def allocation(self) -> pd.DataFrame:
         return tables.frame(tables.allocation_columns(self._problem, self._n))
 
+    @cached_property
+    def _rows(self) -> pd.DataFrame:
+        return tables.limits_table(self._problem._compiled, self._n)
+
     @property
     def constraints(self) -> pd.DataFrame:
         """Each row's `limit`, `value`, `slack`, and whether it `holds`."""
-        return tables.limits_table(self._problem._compiled, self._n).reset_index(drop=True)
+        return self._rows.reset_index(drop=True)
 
     @property
     def broken(self) -> pd.DataFrame:
         """The rows of `constraints` that do not hold, soft limits aside."""
-        rows = self.constraints
+        rows = self._rows
         return rows[~rows["holds"] & rows["shortfall"].isna()].reset_index(drop=True)
 
     @property

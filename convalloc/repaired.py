@@ -7,7 +7,7 @@ import pandas as pd
 
 from convalloc.errors import InfeasibleError
 from convalloc.model.changes import with_row_limits
-from convalloc.model.loosening import MARGIN, Loosener
+from convalloc.model.loosening import Loosener
 from convalloc.model.tables import frame
 from convalloc.outcome import Outcome
 from convalloc.solving.feasibility import Verdict
@@ -78,5 +78,4 @@ def repair(problem: "Problem", margin: float) -> Repair:
         own = [b.rows for b in compiled.blocks if b.name == name and b.scenario is None]
         if any(giving[rows].any() for rows in own):
             changed[name] = with_row_limits(problem, name, np.concatenate([limits[r] for r in own]))
-    amount = loosened.amount + MARGIN * (1 + loosened.amount) + margin
-    return Repair(problem, problem.with_limits(changed), amount)
+    return Repair(problem, problem.with_limits(changed), loosened.share(margin))

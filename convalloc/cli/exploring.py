@@ -1,4 +1,4 @@
-"""Commands that study a problem: compare, simulate, sweep, frontier, range, what-if, households."""
+"""Commands that study a problem: compare, sweep, frontier, range, what-if, households."""
 
 import signal
 from collections.abc import Iterator
@@ -20,8 +20,6 @@ if TYPE_CHECKING:
     from convalloc.files.problem_file import ProblemFile
 
 commands = typer.Typer()
-
-_MOST_STEPS = 100_001
 
 
 def named_designs(
@@ -97,6 +95,7 @@ def _values(text: str, whole: str) -> list[Any]:
     import numpy as np
 
     from convalloc.population.ranges import COUNT, FINITE
+    from convalloc.studies.sweeps import MOST_POINTS
 
     if ":" not in text:
         return [number_or_percentage(part, whole) for part in text.split(",")]
@@ -104,7 +103,7 @@ def _values(text: str, whole: str) -> list[Any]:
     if len(parts) != 3:
         raise InputError(f"Cannot read {whole!r}. A grid is start:stop:count, as 0.04:0.08:9.")
     start, stop = (FINITE.check(part, f"Each end of {whole!r}") for part in parts[:2])
-    count = min(int(COUNT.check(parts[2], f"The count in {whole!r}")), _MOST_STEPS)
+    count = min(int(COUNT.check(parts[2], f"The count in {whole!r}")), MOST_POINTS + 1)
     grid = [float(f"{value:.12g}") for value in np.linspace(start, stop, count)]
     return [f"{100 * value:.12g}%" for value in grid] if "%" in text else grid
 

@@ -23,6 +23,10 @@ class Loosened:
     # The rows that set the amount.
     critical: Flags
 
+    def share(self, extra: float) -> float:
+        """The amount, off the edge and with `extra` added."""
+        return self.amount + MARGIN * (1 + self.amount) + extra
+
 
 class Loosener:
     """Works in each limit's own units: a CV of 6% loosened by 0.1 becomes 6.6%."""
@@ -98,8 +102,7 @@ class Loosener:
 
     def limits_after(self, loosened: Loosened, extra: float = 0.0) -> Floats:
         """Every row's new limit. An equality moves to where the design meets it."""
-        amount = loosened.amount + MARGIN * (1 + loosened.amount) + extra
-        moved = self.stated + self.outwards * amount * self.sizes
+        moved = self.stated + self.outwards * loosened.share(extra) * self.sizes
         positive = (self.outwards < 0) & (self.stated > 0)
         moved = np.where(positive, np.maximum(moved, 1e-9 * (self._power < 0)), moved)
         return np.where(self._compiled.program.equal, self.values(loosened.x), moved)

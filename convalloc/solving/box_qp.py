@@ -7,7 +7,15 @@ import numpy as np
 from scipy import linalg
 from scipy.sparse.linalg import splu
 
-from convalloc._arrays import Flags, Floats, as_matrix, diagonal, scale_columns, scale_rows
+from convalloc._arrays import (
+    Flags,
+    Floats,
+    as_matrix,
+    diagonal,
+    row_counts,
+    scale_columns,
+    scale_rows,
+)
 
 _DENSE_UP_TO = 300
 _MOST_PIVOTS = 40
@@ -35,7 +43,7 @@ class Symmetric:
             factor = linalg.cho_factor(part, overwrite_a=True, check_finite=False)
             return lambda right: np.asarray(linalg.cho_solve(factor, right, check_finite=False))
         # Eliminating the few rows that touch everything last keeps the factors sparse.
-        order = np.argsort(np.diff(self.values.indptr)[picked], kind="stable")
+        order = np.argsort(row_counts(self.values)[picked], kind="stable")
         part, back = self.values[picked[order]][:, picked[order]], np.argsort(order)
         try:
             lu = splu(part.T, permc_spec="NATURAL", diag_pivot_thresh=0.0)

@@ -80,7 +80,8 @@ class ConicModel:
         self.unit = unit or parts or 1.0
         self._goal = self._expressions(program.stacked.take(np.arange(goals)), 1 / self.unit)
         objective = self._add_objective()
-        self._row_scale = np.where(program.sizes(size) > 0, program.sizes(size), 1.0)
+        row_sizes = program.sizes(size)
+        self._row_scale = np.where(row_sizes > 0, row_sizes, 1.0)
         self._limits: list[tuple[np.ndarray, Any, float]] = []
         objective += self._add_rows(used)
         self._add_box()

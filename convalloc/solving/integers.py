@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from convalloc._arrays import Flags, Floats, ratio
+from convalloc._arrays import Flags, Floats, ratio, row_counts
 from convalloc.errors import ConvallocError, InputError
 from convalloc.solving.bounds import BoundRows
 from convalloc.solving.certificate import admissible, relative_gap
@@ -78,7 +78,7 @@ def _breaks_divisibility(program: Program, grid: Grid) -> bool:
     even = (grid.value(grid.highest) % grid.step == 0)[movable].all()
     rest = program.limit[rows] - shape.values(grid.value(grid.lowest))
     amounts = shape.linear.data * movable[shape.linear.indices] * (grid.step if even else 1)
-    filled = np.diff(shape.linear.indptr) > 0
+    filled = row_counts(shape.linear) > 0
     if not filled.any() or np.abs(amounts).max() > 1e15:
         return False
     starts = shape.linear.indptr[:-1][filled]

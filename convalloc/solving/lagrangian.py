@@ -13,6 +13,7 @@ from convalloc._arrays import (
     as_matrix,
     diagonal,
     ratio,
+    row_counts,
     scale_columns,
     scale_rows,
     sums,
@@ -156,7 +157,7 @@ class WeightedSum:
 def term_changes(terms: Terms, x: Floats, steps: Floats) -> Matrix:
     """Terms by variables: the change in each term when one variable alone takes its step."""
     pattern = terms.denominators
-    before = np.repeat(terms.sums(x), np.diff(pattern.indptr))
+    before = np.repeat(terms.sums(x), row_counts(pattern))
     added = pattern.data * steps[pattern.indices]
     return with_entries(pattern, -added / (before * np.maximum(before + added, 1e-30)))
 

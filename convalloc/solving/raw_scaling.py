@@ -27,9 +27,10 @@ class RawScaling:
         height, width = entries.shape
         free = data["c"] == 0
         free[list(data["bool_vars_idx"]) + list(data["int_vars_idx"])] = False
-        touched = np.bincount(entry_rows(entries), free[entries.indices], height) > 0
-        own = touched[entry_rows(entries)]
-        row, column = entry_rows(entries)[own], entries.indices[own]
+        rows = entry_rows(entries)
+        touched = np.bincount(rows, free[entries.indices], height) > 0
+        own = touched[rows]
+        row, column = rows[own], entries.indices[own]
         logs = np.log2(np.abs(entries.data[own]))
         by_row, by_column = np.zeros(height), np.zeros(width)
         # Each pass brings the geometric mean of every such row, then of every column, to 1.

@@ -6,7 +6,17 @@ The Lagrangian ranks the moves: it prices what a unit costs against all that it 
 import numpy as np
 from scipy import sparse
 
-from convalloc._arrays import Flags, Floats, Ints, Matrix, as_matrix, entry_rows, ratio, scale_rows
+from convalloc._arrays import (
+    Flags,
+    Floats,
+    Ints,
+    Matrix,
+    as_matrix,
+    entry_rows,
+    ratio,
+    row_counts,
+    scale_rows,
+)
 from convalloc.measures.shape import Shape
 from convalloc.solving.grid import Grid
 from convalloc.solving.lagrangian import WeightedSum, term_changes
@@ -92,7 +102,7 @@ class Rounder:
             return False
         x = self._grid.value(levels)
         jacobian = self._guards.take(np.flatnonzero(broken)).jacobian(np.maximum(x, 0.5))
-        typical = ratio(abs(jacobian).sum(axis=1), np.diff(jacobian.indptr), 1.0)
+        typical = ratio(abs(jacobian).sum(axis=1), row_counts(jacobian), 1.0)
         weights = np.zeros(len(excess))
         weights[broken] = np.sign(excess[broken]) / typical
         helps = -self._changes(WeightedSum.of(self._guards, weights), levels)

@@ -11,7 +11,16 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from convalloc._arrays import Floats, Ints, Matrix, as_matrix, matrix, row_counts, scale_rows
+from convalloc._arrays import (
+    Floats,
+    Ints,
+    Matrix,
+    as_matrix,
+    diagonal,
+    matrix,
+    row_counts,
+    scale_rows,
+)
 from convalloc.measures.shape import Shape, Terms
 from convalloc.solving.grid import Grid
 
@@ -177,9 +186,7 @@ class Staircase:
         """x and 1/x for raw rows. Outside the windows, 1/x may be more than is modelled."""
         grid, size = self._windows.grid, np.maximum(self._windows.reference, 1.0)
         x, relative = (cp.Variable(len(size), nonneg=True) for _ in range(2))
-        each = matrix(
-            np.ones(len(size)), np.arange(len(size)), np.arange(len(size)), (len(size),) * 2
-        )
+        each = diagonal(np.ones(len(size)))
         self.constraints.append(x == self.base + self.linear(each))
         if with_inverse:
             before, after = (np.maximum(end, 0.5) for end in self._ends())

@@ -13,6 +13,7 @@ from convalloc._arrays import (
     Matrix,
     as_matrix,
     ratio,
+    row_counts,
     scale_columns,
     scale_rows,
     sums,
@@ -141,7 +142,7 @@ class _Ties:
             return self._multipliers
         effects = scale_rows(self._with_balance(scale_columns(slopes, x + 1e-9), rows), 1 / sizes)
         effects = as_matrix(effects.T)
-        effects = effects[np.flatnonzero(np.diff(effects.indptr))]
+        effects = effects[np.flatnonzero(row_counts(effects))]
         effects = scale_rows(effects, ratio(1.0, abs(effects).max(axis=1).toarray().ravel()))
         padding = (self._goals, len(x))
         high = np.pad(program.penalty, padding, constant_values=np.inf)[rows] * sizes / unit

@@ -146,10 +146,11 @@ class Simulation(Outcome):
         `at_zero` is the share of the EBLUP's fits that found no between-area variance.
         """
         whole = self._table[self._table["area"].isna()]
-        rrmse = self.areas["rrmse"].to_numpy()
+        areas = self.areas
+        rrmse = areas["rrmse"].to_numpy()
 
         def by_area(column: str) -> pd.DataFrame:
-            values = np.where(np.isnan(rrmse), np.nan, self.areas[column].to_numpy())
+            values = np.where(np.isnan(rrmse), np.nan, areas[column].to_numpy())
             return pd.DataFrame(values.reshape(len(whole), -1))
 
         columns: Columns = {key: whole[key].to_numpy() for key in _KEYS}
