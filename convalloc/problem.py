@@ -20,10 +20,10 @@ from convalloc.population.by_label import snapshot
 from convalloc.population.scenarios import Scenario
 from convalloc.population.strata import PerStratum, Strata
 from convalloc.result import Result
-from convalloc.solving.integers import Whole
-from convalloc.solving.optimum import Route, Settings
+from convalloc.solving.optima.optimum import Route, Settings
+from convalloc.solving.optima.solve import solve
 from convalloc.solving.program import Multipliers
-from convalloc.solving.solve import solve
+from convalloc.solving.whole_numbers.integers import Whole
 from convalloc.whole_numbers import IntegerDesign
 
 if TYPE_CHECKING:
@@ -206,7 +206,7 @@ class Problem:
         if solver is not None:
             if route == "dual":
                 raise InputError("The dual route uses no conic solver. Leave out solver or route.")
-            from convalloc.solving.conic import check_solver
+            from convalloc.solving.optima.conic import check_solver
 
             settings = Settings("conic", check_solver(solver))
         if time_limit is not None:

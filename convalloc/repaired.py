@@ -10,8 +10,8 @@ from convalloc.model.changes import with_row_limits
 from convalloc.model.loosening import Loosener
 from convalloc.model.tables import frame
 from convalloc.outcome import Outcome
-from convalloc.solving.feasibility import Verdict
-from convalloc.solving.optimum import Settings
+from convalloc.solving.optima.feasibility import Verdict
+from convalloc.solving.optima.optimum import Settings
 
 if TYPE_CHECKING:
     from convalloc.problem import Problem

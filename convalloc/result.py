@@ -13,11 +13,11 @@ from convalloc.evaluation import Evaluation
 from convalloc.model import tables
 from convalloc.model.diagnosis import Diagnosis
 from convalloc.outcome import Outcome
-from convalloc.solving.feasibility import Verdict
-from convalloc.solving.integers import Whole, solve_whole
-from convalloc.solving.optimum import Settings
+from convalloc.solving.optima.feasibility import Verdict
+from convalloc.solving.optima.optimum import Settings
+from convalloc.solving.optima.ties import Prices, find_prices
 from convalloc.solving.program import Program, Solution
-from convalloc.solving.ties import Prices, find_prices
+from convalloc.solving.whole_numbers.integers import Whole, solve_whole
 from convalloc.whole_numbers import IntegerDesign
 
 if TYPE_CHECKING:

@@ -9,10 +9,10 @@ from convalloc._arrays import Floats, Matrix, matrix, ratio, scale_rows, sums
 from convalloc.errors import InputError, NonConvexError, unknown
 from convalloc.measures.estimators import Estimator
 from convalloc.measures.rows import Rows
-from convalloc.measures.shape import add
 from convalloc.population.domains import Domains
 from convalloc.population.households import HouseholdCells
 from convalloc.population.strata import Strata
+from convalloc.solving.shape import add
 
 
 def household_cells(strata: Strata, domains: Domains, variable: str) -> HouseholdCells:

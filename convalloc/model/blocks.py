@@ -11,9 +11,9 @@ from convalloc._arrays import Flags, Floats, Ints, Labels, matrix, ratio
 from convalloc.measures.limits import Limit
 from convalloc.measures.raw import CvxpyConstraint
 from convalloc.measures.rows import Rows, from_row, row_slope, same_label, to_row
-from convalloc.measures.shape import Shape
 from convalloc.population.strata import Strata
 from convalloc.solving.raw import RawRows, variables_at
+from convalloc.solving.shape import Shape
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,6 @@ from convalloc.errors import InputError, NonConvexError
 from convalloc.measures.base import Measure
 from convalloc.measures.raw import CvxpyConstraint, CvxpyObjective
 from convalloc.measures.rows import Rows, from_row, row_slope
-from convalloc.measures.shape import Shape, stack
 from convalloc.model.blocks import Block, implied_block, limit_block, raw_blocks
 from convalloc.population import ranges
 from convalloc.population.allocations import read_allocation
@@ -22,6 +21,7 @@ from convalloc.population.scenarios import Scenario
 from convalloc.population.strata import Strata
 from convalloc.solving.program import Functions, Program
 from convalloc.solving.raw import RawRows, variables_at
+from convalloc.solving.shape import Shape, stack
 
 if TYPE_CHECKING:
     from convalloc.problem import Problem

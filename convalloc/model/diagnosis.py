@@ -9,15 +9,15 @@ import pandas as pd
 
 from convalloc._words import counted, number, quantity, sentence
 from convalloc.measures.limits import Limit
-from convalloc.measures.shape import Shape
 from convalloc.model.blocks import Block
 from convalloc.model.compiled import Compiled
 from convalloc.model.loosening import MARGIN
 from convalloc.model.tables import frame
-from convalloc.solving import conflicts
-from convalloc.solving.feasibility import Verdict
-from convalloc.solving.optimum import Settings
+from convalloc.solving.conflicts import search as conflicts
+from convalloc.solving.optima.feasibility import Verdict
+from convalloc.solving.optima.optimum import Settings
 from convalloc.solving.program import Program
+from convalloc.solving.shape import Shape
 
 # Beyond these counts, one rule's bounds on single strata are named once, not row by row.
 _MOST_IMPLIED_ROWS, _MOST_STATED_ROWS = 50, 600

@@ -5,8 +5,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from convalloc.solving.conic import ConicModel
-from convalloc.solving.optimum import Search, Settings
+from convalloc.solving.optima.conic import ConicModel
+from convalloc.solving.optima.optimum import Search, Settings
 from convalloc.solving.program import Program
 
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from convalloc._arrays import Flags, Floats
 from convalloc.model.compiled import Compiled
-from convalloc.solving.feasibility import Prover, Verdict, worst_miss
-from convalloc.solving.optimum import Settings
+from convalloc.solving.optima.feasibility import Prover, Verdict, worst_miss
+from convalloc.solving.optima.optimum import Settings
+from convalloc.solving.optima.solve import solve
 from convalloc.solving.program import Program, Solution
-from convalloc.solving.solve import solve
 
 # Keeps a loosened problem off the very edge of the possible, where it would have no prices.
 MARGIN = 1e-7

@@ -14,8 +14,8 @@ from convalloc.measures.rows import same_label
 from convalloc.model.blocks import Block, implied_block
 from convalloc.model.compiled import Compiled, about
 from convalloc.population.strata import Strata
+from convalloc.solving.optima.ties import Prices
 from convalloc.solving.program import FEASIBILITY
-from convalloc.solving.ties import Prices
 
 if TYPE_CHECKING:
     from convalloc.problem import Problem

@@ -19,7 +19,7 @@ from convalloc._arrays import (
     sums,
     with_entries,
 )
-from convalloc.measures.shape import Shape, Terms
+from convalloc.solving.shape import Shape, Terms
 
 _MOST_STEPS = 100
 _MOST_ROUNDS = 6

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from convalloc._arrays import Flags, Floats, Ints, ratio
-from convalloc.measures.shape import Shape, stack
 from convalloc.solving.raw import RawRows, split_rows, variables_at
+from convalloc.solving.shape import Shape, stack
 
 # "Optimal" means that no row is broken by more than the first, and the gap is below the second.
 FEASIBILITY = 1e-8

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from convalloc._arrays import Floats, Ints, as_matrix, diagonal, zeros
-from convalloc.measures.shape import Shape, Terms
+from convalloc.solving.shape import Shape, Terms
 
 # From cvxpy's x and 1/x to two expressions; the rows are the first less the second.
 Build = Callable[[Any, Any], tuple[Any, Any]]

@@ -19,7 +19,7 @@ from convalloc.outcome import Outcome
 from convalloc.population import ranges
 from convalloc.problem import Problem
 from convalloc.result import Certificate, Result
-from convalloc.solving.optimum import Settings
+from convalloc.solving.optima.optimum import Settings
 from convalloc.solving.program import Multipliers
 from convalloc.studies.progress import progress_bar
 

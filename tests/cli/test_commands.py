@@ -14,7 +14,7 @@ import pytest
 
 import convalloc as ca
 from benchmarks.timing.cases import write_register
-from convalloc.solving import optimum
+from convalloc.solving.optima import optimum
 from tests.fieldwork import PROBLEMS, provinces
 
 RETAIL, TOO_SMALL = PROBLEMS / "retail.toml", PROBLEMS / "retail-too-small.toml"

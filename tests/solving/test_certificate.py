@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import convalloc as ca
-from convalloc.solving import conic, optimum
 from convalloc.solving.bounds import BoundRows
 from convalloc.solving.certificate import dual_bound
+from convalloc.solving.optima import conic, optimum
 from convalloc.solving.program import Multipliers
 from tests.generators import random_problem
 

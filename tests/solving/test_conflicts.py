@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 import convalloc as ca
 from convalloc.model.changes import whole_block, with_row_limits
-from convalloc.solving.optimum import Settings
+from convalloc.solving.optima.optimum import Settings
+from convalloc.solving.optima.solve import solve
 from convalloc.solving.program import Solution
-from convalloc.solving.solve import solve
 from tests.fieldwork import plain, provinces, with_fieldwork
 from tests.generators import random_problem, random_table, strata_of
 

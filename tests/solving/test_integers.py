@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import convalloc as ca
 from benchmarks.timing.cases import named_case
-from convalloc.solving import integers
+from convalloc.solving.whole_numbers import integers
 from tests.fieldwork import PROBLEMS, plain, provinces, with_fieldwork
 from tests.generators import OBJECTIVES, random_problem
 

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from convalloc._arrays import Flags, Floats, ratio
-from convalloc.measures.shape import Shape
-from convalloc.solving.box_qp import Symmetric, best_step
 from convalloc.solving.lagrangian import WeightedSum
+from convalloc.solving.optima.box_qp import Symmetric, best_step
+from convalloc.solving.shape import Shape
 
 _CONVERGED = 1e-12
 _ROUNDING = 4e-15

@@ -17,9 +17,9 @@ from convalloc._arrays import (
     row_counts,
     scale_rows,
 )
-from convalloc.measures.shape import Shape
-from convalloc.solving.grid import Grid
 from convalloc.solving.lagrangian import WeightedSum, term_changes
+from convalloc.solving.shape import Shape
+from convalloc.solving.whole_numbers.grid import Grid
 
 _CHUNK = 1024
 _MOST_PASSES = 60

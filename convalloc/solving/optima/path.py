@@ -11,9 +11,9 @@ import numpy as np
 from scipy import linalg
 
 from convalloc._arrays import Floats, ratio
-from convalloc.solving.box_qp import Symmetric
-from convalloc.solving.dual import Dual, Iterate, Stop
 from convalloc.solving.lagrangian import WeightedSum
+from convalloc.solving.optima.box_qp import Symmetric
+from convalloc.solving.optima.dual import Dual, Iterate, Stop
 
 _MOST_STEPS = 120
 

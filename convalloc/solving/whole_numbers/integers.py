@@ -11,12 +11,12 @@ from convalloc._arrays import Flags, Floats, ratio, row_counts
 from convalloc.errors import ConvallocError, InputError
 from convalloc.solving.bounds import BoundRows
 from convalloc.solving.certificate import admissible, relative_gap
-from convalloc.solving.grid import TOLERANCE, Grid
 from convalloc.solving.lagrangian import WeightedSum
-from convalloc.solving.optimum import Settings
+from convalloc.solving.optima.optimum import Settings
+from convalloc.solving.optima.solve import solve
 from convalloc.solving.program import Program, Solution
-from convalloc.solving.rounding import Rounder, nearest_levels
-from convalloc.solving.solve import solve
+from convalloc.solving.whole_numbers.grid import TOLERANCE, Grid
+from convalloc.solving.whole_numbers.rounding import Rounder, nearest_levels
 
 MOST_EXACT = 200_000
 # Unasked, a short branch-and-bound search follows the rounding up to these sizes: always, while
@@ -231,7 +231,7 @@ class _Search:
         size = _WHEN_STUCK if self.best is None else _WHILE_GAP if notable else _ALWAYS
         if not exact and movable > size:
             return
-        from convalloc.solving.milp import Effort, search
+        from convalloc.solving.whole_numbers.milp import Effort, search
 
         effort = Effort(self._spacing, deadline)
         if not exact:

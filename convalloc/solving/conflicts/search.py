@@ -8,9 +8,9 @@ import numpy as np
 
 from convalloc._arrays import Flags, Ints
 from convalloc.errors import InputError, SolveError
-from convalloc.solving.attainable import Attainable
-from convalloc.solving.feasibility import CLEAR_MISS, Prover, Verdict
-from convalloc.solving.optimum import Settings
+from convalloc.solving.conflicts.attainable import Attainable
+from convalloc.solving.optima.feasibility import CLEAR_MISS, Prover, Verdict
+from convalloc.solving.optima.optimum import Settings
 from convalloc.solving.program import Program
 
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from convalloc._arrays import Flags, Floats, matrix, row_counts, scale_columns, scale_rows
 from convalloc.errors import InputError, unknown
-from convalloc.measures.shape import Shape
 from convalloc.solving.bounds import Box
 from convalloc.solving.native import run_solver
 from convalloc.solving.program import Multipliers, Program
+from convalloc.solving.shape import Shape
 
 _TIGHT: dict[str, dict[str, Any]] = {
     "CLARABEL": {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11},

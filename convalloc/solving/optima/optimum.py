@@ -10,12 +10,12 @@ import numpy as np
 from convalloc._arrays import Floats, ratio
 from convalloc.solving.bounds import BoundRows
 from convalloc.solving.certificate import admissible, dual_bound, relative_gap, tidied
-from convalloc.solving.dual import Dual, Iterate, ascend, first_guess
-from convalloc.solving.path import follow_path
+from convalloc.solving.optima.dual import Dual, Iterate, ascend, first_guess
+from convalloc.solving.optima.path import follow_path
 from convalloc.solving.program import Multipliers, Program, Solution
 
 if TYPE_CHECKING:
-    from convalloc.solving.conic import ConicAnswer
+    from convalloc.solving.optima.conic import ConicAnswer
 
 Route: TypeAlias = Literal["auto", "conic", "dual"]
 
@@ -92,7 +92,7 @@ class Search:
             yield from self._refinements(self.guess, None, "dual")
 
     def _conic(self, fine: bool = False) -> Iterator[Solution | None]:
-        from convalloc.solving.conic import ConicModel
+        from convalloc.solving.optima.conic import ConicModel
 
         program, rough, bound = self.program, self.rough_point(), -np.inf
         margins = np.zeros(len(program.limit))

@@ -7,12 +7,12 @@ import numpy as np
 
 from convalloc._arrays import Flags, Floats, Ints, entry_rows, ratio, zeros
 from convalloc.errors import SolveError
-from convalloc.measures.shape import Shape, stack
 from convalloc.solving.bounds import BoundRows, Box
-from convalloc.solving.dual import Dual, Iterate, ascend, first_guess
 from convalloc.solving.lagrangian import WeightedSum, lower_bound
-from convalloc.solving.optimum import Search, Settings
+from convalloc.solving.optima.dual import Dual, Iterate, ascend, first_guess
+from convalloc.solving.optima.optimum import Search, Settings
 from convalloc.solving.program import Functions, Program
+from convalloc.solving.shape import Shape, stack
 
 # The two overlap, so every case can be decided, and both lie within the certificate's 1e-8.
 PROVED_MISS = 2e-9

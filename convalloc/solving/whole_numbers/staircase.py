@@ -21,8 +21,8 @@ from convalloc._arrays import (
     row_counts,
     scale_rows,
 )
-from convalloc.measures.shape import Shape, Terms
-from convalloc.solving.grid import Grid
+from convalloc.solving.shape import Shape, Terms
+from convalloc.solving.whole_numbers.grid import Grid
 
 _TANGENT_FACTORS = (1.0, 0.5, 0.7, 0.85, 0.93, 0.97, 0.99, 1.01, 1.03, 1.07, 1.15, 1.3, 2.0)
 

@@ -9,13 +9,13 @@ import numpy as np
 
 from convalloc._arrays import Floats, Ints, scale_columns
 from convalloc.errors import InputError, import_extra
-from convalloc.measures.shape import Shape
 from convalloc.solving.bounds import BoundRows
-from convalloc.solving.grid import TOLERANCE, Grid
 from convalloc.solving.native import run_solver
 from convalloc.solving.program import Program
-from convalloc.solving.raw_scaling import RawScaling
-from convalloc.solving.staircase import Staircase, Windows
+from convalloc.solving.shape import Shape
+from convalloc.solving.whole_numbers.grid import TOLERANCE, Grid
+from convalloc.solving.whole_numbers.raw_scaling import RawScaling
+from convalloc.solving.whole_numbers.staircase import Staircase, Windows
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from convalloc._arrays import Flags, Floats
-from convalloc.solving.dual import Iterate, ascend
-from convalloc.solving.feasibility import CLEAR_MISS, Prover, Verdict
-from convalloc.solving.optimum import Settings
+from convalloc.solving.optima.dual import Iterate, ascend
+from convalloc.solving.optima.feasibility import CLEAR_MISS, Prover, Verdict
+from convalloc.solving.optima.optimum import Settings
+from convalloc.solving.optima.solve import solve
 from convalloc.solving.program import Multipliers, Program, Solution
-from convalloc.solving.solve import solve
 
 _MOST_SHIFTS = 12
 _AS_GOOD_AS_ZERO = 1e-6

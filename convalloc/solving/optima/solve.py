@@ -7,8 +7,8 @@ import numpy as np
 from convalloc.errors import InputError, NonConvexError, SolveError
 from convalloc.solving.bounds import FLOOR
 from convalloc.solving.certificate import relative_gap
-from convalloc.solving.feasibility import Prover, Verdict
-from convalloc.solving.optimum import Search, Settings
+from convalloc.solving.optima.feasibility import Prover, Verdict
+from convalloc.solving.optima.optimum import Search, Settings
 from convalloc.solving.program import Multipliers, Program, Solution
 
 # Limits on the very edge of the possible are widened by this much, far within the certificate.

@@ -19,7 +19,7 @@ from convalloc._arrays import (
     sums,
 )
 from convalloc.solving.bounds import BoundRows
-from convalloc.solving.box_qp import Symmetric
+from convalloc.solving.optima.box_qp import Symmetric
 from convalloc.solving.program import Program, Solution
 
 _MOST_SETTLED = 5_000

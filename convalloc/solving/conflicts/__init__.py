@@ -1,0 +1,1 @@
+"""Which rows of an infeasible programme conflict, and what limits would do."""

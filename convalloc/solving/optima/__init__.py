@@ -1,0 +1,1 @@
+"""The certified optimum of a programme, or the proof that it has none."""
