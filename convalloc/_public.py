@@ -10,11 +10,6 @@ from convalloc.errors import (
     SolveError,
 )
 from convalloc.evaluation import Evaluation
-from convalloc.files.bethel import bethel_problem
-from convalloc.files.bethel_output import bethel_tables
-from convalloc.files.large_frames.summary import summarize_frame
-from convalloc.files.problem_file import read_problem
-from convalloc.files.tables import read_table
 from convalloc.measures.base import Measure
 from convalloc.measures.combinations import Maximum
 from convalloc.measures.criteria import G1, Bankier, Longford, MolefeClark
@@ -33,10 +28,14 @@ from convalloc.measures.small_areas import (
     intraclass_correlation,
 )
 from convalloc.population.domains import Domains
+from convalloc.population.large_frames.summary import summarize_frame
 from convalloc.population.scenarios import Scenario
 from convalloc.population.strata import Strata
 from convalloc.population.variables import Variable
 from convalloc.problem import Problem
+from convalloc.problem_files.bethel import bethel_problem
+from convalloc.problem_files.bethel_output import bethel_tables
+from convalloc.problem_files.problem_file import read_problem
 from convalloc.repaired import Repair
 from convalloc.result import Certificate, Result, Safety
 from convalloc.studies.comparison import Comparison, compare
@@ -48,6 +47,7 @@ from convalloc.studies.rules import OptimalPower, Rule, optimal_power
 from convalloc.studies.simulation import Simulation, simulate
 from convalloc.studies.sweeps import Sweep, sweep
 from convalloc.studies.what_ifs import WhatIf, what_if
+from convalloc.tables.files import read_table
 from convalloc.whole_numbers import IntegerDesign
 
 __all__ = [

@@ -14,9 +14,7 @@ from convalloc.model.changes import changed
 from convalloc.model.compiled import Compiled
 from convalloc.model.loosening import with_priorities
 from convalloc.model.tables import measures_table
-from convalloc.population import ranges
 from convalloc.population.allocations import read_allocation
-from convalloc.population.by_label import snapshot
 from convalloc.population.scenarios import Scenario
 from convalloc.population.strata import PerStratum, Strata
 from convalloc.result import Result
@@ -24,6 +22,8 @@ from convalloc.solving.optima.optimum import Route, Settings
 from convalloc.solving.optima.solve import solve
 from convalloc.solving.program import Multipliers
 from convalloc.solving.whole_numbers.integers import Whole
+from convalloc.tables import ranges
+from convalloc.tables.by_label import snapshot
 from convalloc.whole_numbers import IntegerDesign
 
 if TYPE_CHECKING:

@@ -55,7 +55,7 @@ def solve(
     max_conflicts: shared.MaxConflicts = 3,
 ) -> None:
     """Find the best allocation and what each limit costs, or why none exists."""
-    from convalloc.files.problem_file import read_problem
+    from convalloc.problem_files.problem_file import read_problem
 
     stated = read_problem(problem, data=data)
     output = Output(stated, out, as_json, everything)
@@ -78,7 +78,7 @@ def evaluate(
     everything: shared.All = False,
 ) -> None:
     """Audit an allocation against a problem. Exits with 1 if it breaks a limit."""
-    from convalloc.files.problem_file import read_problem
+    from convalloc.problem_files.problem_file import read_problem
 
     if allocation is None and column is None:
         raise InputError("Give an allocation file, or --column for a column of the strata file.")
@@ -103,9 +103,9 @@ def repair(
     everything: shared.All = False,
 ) -> None:
     """Loosen the negotiable limits by the least common share that allows a design."""
-    from convalloc.files.problem_file import ProblemFile
-    from convalloc.files.rewriting import with_limits_of
-    from convalloc.files.writing import write_whole
+    from convalloc.problem_files.problem_file import ProblemFile
+    from convalloc.problem_files.rewriting import with_limits_of
+    from convalloc.tables.writing import write_whole
 
     source = ProblemFile(problem, data)
     stated = source.problem()
@@ -147,11 +147,11 @@ def bethel(
     max_conflicts: shared.MaxConflicts = 3,
 ) -> None:
     """Solve the strata and errors tables of R2BEAT or SamplingStrata as they are."""
-    from convalloc.files.bethel import BethelInput
-    from convalloc.files.bethel_output import bethel_tables, problem_text
-    from convalloc.files.tables import read_table
-    from convalloc.files.writing import check_target, write_whole
+    from convalloc.problem_files.bethel import BethelInput
+    from convalloc.problem_files.bethel_output import bethel_tables, problem_text
     from convalloc.reports.saving import check_table_output, save_table
+    from convalloc.tables.files import read_table
+    from convalloc.tables.writing import check_target, write_whole
 
     reading = given(decimal=decimal, encoding=encoding, sheet=sheet)
     with advising_options(sheet="--errors-sheet"):
@@ -205,12 +205,12 @@ def draw(
     """Draw the stratified sample from the frame, with its probabilities and weights."""
     import secrets
 
-    from convalloc.files.problem_file import ProblemFile
-    from convalloc.files.tables import read_table
     from convalloc.population.allocations import read_allocation
+    from convalloc.problem_files.problem_file import ProblemFile
     from convalloc.reports.csv_text import to_csv
     from convalloc.reports.saving import check_table_output, save_table
     from convalloc.studies import drawing
+    from convalloc.tables.files import read_table
 
     seed = secrets.randbelow(10**9) if seed is None else seed
     drawing.check_seed(seed)

@@ -17,7 +17,7 @@ from convalloc.errors import InputError
 if TYPE_CHECKING:
     from concurrent.futures import Executor
 
-    from convalloc.files.problem_file import ProblemFile
+    from convalloc.problem_files.problem_file import ProblemFile
 
 commands = typer.Typer()
 
@@ -62,7 +62,7 @@ def compare(
     everything: shared.All = False,
 ) -> None:
     """Set the optimum beside classical rules and other designs, at one sample size."""
-    from convalloc.files.problem_file import ProblemFile, read_problem
+    from convalloc.problem_files.problem_file import ProblemFile, read_problem
     from convalloc.studies import comparison
 
     source = ProblemFile(problem, data)
@@ -94,8 +94,8 @@ def _values(text: str, whole: str) -> list[Any]:
     """A list `a,b,c`, or a grid `start:stop:count`."""
     import numpy as np
 
-    from convalloc.population.ranges import COUNT, FINITE
     from convalloc.studies.sweeps import MOST_POINTS
+    from convalloc.tables.ranges import COUNT, FINITE
 
     if ":" not in text:
         return [number_or_percentage(part, whole) for part in text.split(",")]
@@ -144,7 +144,7 @@ def sweep(
     everything: shared.All = False,
 ) -> None:
     """Solve over many values of limits or parameters, such as a CV, the budget, q, G or rho."""
-    from convalloc.files.problem_file import read_problem
+    from convalloc.problem_files.problem_file import read_problem
     from convalloc.studies import sweeps
 
     values = {key: _values(text, whole) for key, text, whole in _assignments(vary, "canada=5%,6%")}
@@ -170,7 +170,7 @@ def frontier(
     everything: shared.All = False,
 ) -> None:
     """Trace the trade-off between cost and precision."""
-    from convalloc.files.problem_file import read_problem
+    from convalloc.problem_files.problem_file import read_problem
     from convalloc.studies import frontiers
 
     stated = read_problem(problem, data=data)
@@ -188,7 +188,7 @@ def binding_range(
     out: shared.Out = None,
 ) -> None:
     """Find how far one limit can move before other rows bind."""
-    from convalloc.files.problem_file import read_problem
+    from convalloc.problem_files.problem_file import read_problem
     from convalloc.studies import frontiers
 
     stated = read_problem(problem, data=data)
@@ -205,7 +205,7 @@ def what_if(
     everything: shared.All = False,
 ) -> None:
     """Solve again after a change, and set its effect beside the shadow prices' estimate."""
-    from convalloc.files.problem_file import read_problem
+    from convalloc.problem_files.problem_file import read_problem
     from convalloc.studies import what_ifs
 
     values = {
@@ -232,7 +232,7 @@ def households(
     everything: shared.All = False,
 ) -> None:
     """Show a household design's variances, weights, misses and cells."""
-    from convalloc.files.problem_file import read_problem
+    from convalloc.problem_files.problem_file import read_problem
     from convalloc.studies.households import household_report
 
     stated = read_problem(problem, data=data)

@@ -31,9 +31,9 @@ def advising_options(**own: str) -> Iterator[None]:
 
 def allocation_table(path: Path, column: str | None = None, sheet: str | None = None) -> Any:
     """An allocation file. A saved result has two columns of sizes, so say which one counts."""
-    from convalloc.files.saved_results import read_allocation_file
     from convalloc.population.allocations import sizes_column
-    from convalloc.population.table import Table
+    from convalloc.problem_files.saved_results import read_allocation_file
+    from convalloc.tables.table import Table
 
     table = read_allocation_file(path, sheet)
     if column is None and {"n", "n_integer"} <= set(table.columns):
@@ -42,7 +42,7 @@ def allocation_table(path: Path, column: str | None = None, sheet: str | None = 
 
 
 def number_or_percentage(text: str, whole: str) -> float | str:
-    from convalloc.population.ranges import is_percentage
+    from convalloc.tables.ranges import is_percentage
 
     if re.fullmatch(r"0\d\d", text):
         raise InputError(f"In {whole!r}, commas separate values. Write thousands without them.")

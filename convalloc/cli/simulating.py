@@ -34,7 +34,7 @@ def simulate(
     everything: shared.All = False,
 ) -> None:
     """Sample a frame many times, and set each area's errors beside the planned precision."""
-    from convalloc.files.problem_file import ProblemFile
+    from convalloc.problem_files.problem_file import ProblemFile
     from convalloc.studies import simulation
 
     source = ProblemFile(problem, data)

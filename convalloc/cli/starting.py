@@ -30,8 +30,8 @@ def init(
     force: shared.Force = False,
 ) -> None:
     """Write a commented problem file that solves, from a table's columns."""
-    from convalloc.files.starter import starter
-    from convalloc.files.writing import check_target, write_whole
+    from convalloc.problem_files.starter import starter
+    from convalloc.tables.writing import check_target, write_whole
 
     check_target(out, [data], replace=force, suffix=".toml")
     reading = given(sheet=sheet, decimal=decimal, encoding=encoding)
@@ -51,7 +51,7 @@ def example(
     force: shared.Force = False,
 ) -> None:
     """Copy a bundled problem and its data into the current folder."""
-    from convalloc.files.examples import copy_example, examples
+    from convalloc.problem_files.examples import copy_example, examples
 
     if name is None:
         titles = examples()

@@ -13,10 +13,10 @@ from convalloc.errors import InputError, require
 from convalloc.measures.estimators import Estimator
 from convalloc.measures.named_estimators import estimator_for
 from convalloc.measures.rows import Rows, same_label
-from convalloc.population import ranges
 from convalloc.population.allocations import read_allocation
 from convalloc.population.domains import By, Domains, Where, as_filter, as_names
 from convalloc.population.strata import Strata
+from convalloc.tables import ranges
 
 if TYPE_CHECKING:
     from convalloc.measures.limits import Limit

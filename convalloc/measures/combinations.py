@@ -9,11 +9,11 @@ from convalloc.errors import InputError, NonConvexError
 from convalloc.measures.base import Measure
 from convalloc.measures.row_values import row_values
 from convalloc.measures.rows import Rows, notices_of, same_label, stack_rows
-from convalloc.population import ranges
-from convalloc.population.by_label import snapshot
 from convalloc.population.domains import Domains
 from convalloc.population.strata import Strata
 from convalloc.solving.shape import add
+from convalloc.tables import ranges
+from convalloc.tables.by_label import snapshot
 
 
 def _check_addable(measure: Measure, rows: Rows) -> None:

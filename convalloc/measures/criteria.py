@@ -14,11 +14,11 @@ from convalloc.measures.named_estimators import as_estimator, estimator_for
 from convalloc.measures.row_values import row_values
 from convalloc.measures.rows import Rows, same_label, stack_rows
 from convalloc.measures.small_areas import Eblup, ModelAssisted
-from convalloc.population import ranges
-from convalloc.population.by_label import snapshot
 from convalloc.population.domains import Domains
 from convalloc.population.strata import Strata
 from convalloc.solving.shape import Shape, add
+from convalloc.tables import ranges
+from convalloc.tables.by_label import snapshot
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,10 +10,10 @@ from convalloc.errors import InputError, NonConvexError
 from convalloc.measures.base import Measure
 from convalloc.measures.row_values import row_values, stated_as_percentages
 from convalloc.measures.rows import Rows
-from convalloc.population import ranges
-from convalloc.population.by_label import snapshot
-from convalloc.population.ranges import Range
 from convalloc.population.strata import Strata
+from convalloc.tables import ranges
+from convalloc.tables.by_label import snapshot
+from convalloc.tables.ranges import Range
 
 Sense: TypeAlias = Literal["<=", ">=", "=="]
 

@@ -12,8 +12,8 @@ from convalloc.measures.base import VariableMeasure
 from convalloc.measures.estimators import Estimator
 from convalloc.measures.named_estimators import as_estimator
 from convalloc.measures.rows import Rows, from_row, same_label, stack_rows
-from convalloc.population import ranges
 from convalloc.population.strata import Strata
+from convalloc.tables import ranges
 
 
 @dataclass(frozen=True, eq=False)

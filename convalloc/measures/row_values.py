@@ -10,10 +10,10 @@ from convalloc._arrays import Floats, Labels
 from convalloc.errors import InputError
 from convalloc.measures.base import Measure
 from convalloc.measures.rows import Rows
-from convalloc.population import by_label, ranges
-from convalloc.population.ranges import Range
 from convalloc.population.strata import Strata
-from convalloc.population.table import label_of
+from convalloc.tables import by_label, ranges
+from convalloc.tables.ranges import Range
+from convalloc.tables.table import label_of
 
 
 def row_values(

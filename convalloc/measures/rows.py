@@ -9,8 +9,8 @@ from scipy import sparse
 
 from convalloc._arrays import Floats, Labels, Matrix, as_matrix, diagonal, row_counts, zeros
 from convalloc.errors import InputError, NonConvexError
-from convalloc.population.table import label_of
 from convalloc.solving.shape import Shape, Terms, stack
+from convalloc.tables.table import label_of
 
 
 class Rows:

@@ -13,10 +13,10 @@ from convalloc._arrays import Floats, matrix, ratio
 from convalloc.errors import InputError, NonConvexError, require
 from convalloc.measures.estimators import Direct, Estimator
 from convalloc.measures.rows import Rows
-from convalloc.population import ranges
-from convalloc.population.by_label import snapshot
 from convalloc.population.domains import Domains
 from convalloc.population.strata import Strata
+from convalloc.tables import ranges
+from convalloc.tables.by_label import snapshot
 
 
 def between_variance(strata: Strata, variable: str) -> float:

@@ -13,7 +13,7 @@ from convalloc.measures.base import with_parameter
 from convalloc.measures.limits import Limit
 from convalloc.model.blocks import Block, as_limit_value
 from convalloc.model.compiled import about
-from convalloc.population import ranges
+from convalloc.tables import ranges
 
 if TYPE_CHECKING:
     from convalloc.problem import Problem

@@ -14,14 +14,14 @@ from convalloc.measures.base import Measure
 from convalloc.measures.raw import CvxpyConstraint, CvxpyObjective
 from convalloc.measures.rows import Rows, from_row, row_slope
 from convalloc.model.blocks import Block, implied_block, limit_block, raw_blocks
-from convalloc.population import ranges
 from convalloc.population.allocations import read_allocation
-from convalloc.population.ranges import as_number
 from convalloc.population.scenarios import Scenario
 from convalloc.population.strata import Strata
 from convalloc.solving.program import Functions, Program
 from convalloc.solving.raw import RawRows, variables_at
 from convalloc.solving.shape import Shape, stack
+from convalloc.tables import ranges
+from convalloc.tables.ranges import as_number
 
 if TYPE_CHECKING:
     from convalloc.problem import Problem

@@ -8,10 +8,10 @@ import pandas as pd
 
 from convalloc._arrays import Floats
 from convalloc.errors import DataError, InputError
-from convalloc.population import ranges
 from convalloc.population.closing_total import drop_closing_total
 from convalloc.population.strata import Strata
-from convalloc.population.table import Table
+from convalloc.tables import ranges
+from convalloc.tables.table import Table
 
 
 def read_allocation(
@@ -76,6 +76,6 @@ def _from_table(table: Table, strata: Strata, column: str | None) -> "pd.Series"
     column = column or sizes_column(table)
     ids = list(strata._id_columns) if own else ["stratum"]
     drop_closing_total(table, ids, column)
-    table.stratum_of, table.stratum_labels = codes, labels = table.codes(ids)
+    codes, labels = table.name_rows("stratum", ids)
     sizes = table.numbers(column, ranges.NON_NEGATIVE)
     return pd.Series(sizes, index=pd.Index(labels[codes], dtype=object))

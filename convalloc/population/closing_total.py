@@ -10,8 +10,8 @@ import pandas as pd
 
 from convalloc._arrays import Floats
 from convalloc.errors import DataError
-from convalloc.population.numbers import parse_numbers
-from convalloc.population.table import Table, label_of
+from convalloc.tables.numbers import parse_numbers
+from convalloc.tables.table import Table, label_of
 
 _TOTAL = (
     "totals?|totale|totaal|totalt|totales|totaux|grand total|sum total|total g[eé]n[eé]ral"

@@ -9,9 +9,9 @@ import pandas as pd
 
 from convalloc._arrays import Floats, Ints, Labels, Matrix, frozen, matrix, ratio, sums
 from convalloc.errors import DataError, InputError, unknown
-from convalloc.population.cells import Moments, pool
-from convalloc.population.ranges import Range
-from convalloc.population.table import label_of
+from convalloc.tables.moments import Moments, pool
+from convalloc.tables.ranges import Range
+from convalloc.tables.table import label_of
 
 if TYPE_CHECKING:
     from convalloc.population.strata import Strata

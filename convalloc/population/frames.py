@@ -6,9 +6,9 @@ import numpy as np
 
 from convalloc._arrays import Floats, Ints, ratio, sums
 from convalloc.errors import DataError, InputError, unknown
-from convalloc.population import ranges
-from convalloc.population.cells import Moments, pool
-from convalloc.population.table import Table
+from convalloc.tables import ranges
+from convalloc.tables.moments import Moments, pool
+from convalloc.tables.table import Table
 
 Missing: TypeAlias = Literal["error", "observed", "zero", "drop"]
 

@@ -8,8 +8,8 @@ import pandas as pd
 
 from convalloc._arrays import Floats, Ints, sums
 from convalloc.errors import DataError, InputError, unknown
-from convalloc.population.cells import Moments, pool
-from convalloc.population.table import Table
+from convalloc.tables.moments import Moments, pool
+from convalloc.tables.table import Table
 
 HouseholdValues: TypeAlias = Literal["shared", "sum"]
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from convalloc._arrays import Floats, ratio
 from convalloc.errors import InputError
-from convalloc.population import ranges
-from convalloc.population.cells import Moments
 from convalloc.population.strata import PerStratum, Strata
+from convalloc.tables import ranges
+from convalloc.tables.moments import Moments
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

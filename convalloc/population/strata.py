@@ -10,15 +10,15 @@ import pandas as pd
 
 from convalloc._arrays import Flags, Floats, Ints, Labels, frozen, ratio, sums
 from convalloc.errors import DataError, InputError, unknown
-from convalloc.population import by_label, ranges
-from convalloc.population.cells import Moments
 from convalloc.population.closing_total import drop_closing_total
 from convalloc.population.domains import EACH_STRATUM, By, Domains, Where, as_filter, as_names
 from convalloc.population.frames import Missing, filled_in, read_units
 from convalloc.population.households import Households, HouseholdValues
-from convalloc.population.ranges import Range
-from convalloc.population.table import Table
 from convalloc.population.variables import VariableSpec, as_variable, read_moments
+from convalloc.tables import by_label, ranges
+from convalloc.tables.moments import Moments
+from convalloc.tables.ranges import Range
+from convalloc.tables.table import Table
 
 # A column's name, one number, or a value for each label.
 PerStratum: TypeAlias = "str | float | Mapping[Any, Any] | pd.Series"
@@ -216,9 +216,8 @@ class Strata:
         self._unit_values: dict[str, Floats] | None = None
 
     def _number_strata(self) -> None:
-        self._stratum_of, labels = self._table.codes(self._id_columns)
+        self._stratum_of, labels = self._table.name_rows("stratum", self._id_columns)
         self._labels: Labels = frozen(labels)
-        self._table.stratum_of, self._table.stratum_labels = self._stratum_of, labels
         if len(labels) > MOST_STRATA:
             raise DataError(
                 f"{self._table.source} has {len(labels):,} strata; the limit is {MOST_STRATA:,}."

@@ -8,10 +8,10 @@ import numpy as np
 
 from convalloc._arrays import Floats
 from convalloc.errors import InputError, unknown
-from convalloc.population import ranges
-from convalloc.population.cells import Moments
-from convalloc.population.ranges import Range
-from convalloc.population.table import Table
+from convalloc.tables import ranges
+from convalloc.tables.moments import Moments
+from convalloc.tables.ranges import Range
+from convalloc.tables.table import Table
 
 Source: TypeAlias = str | float
 

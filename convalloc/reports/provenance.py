@@ -9,8 +9,8 @@ import numpy as np
 from convalloc._version import __version__
 from convalloc.model.blocks import as_limit_value
 from convalloc.model.changes import whole_block
-from convalloc.population.ranges import is_percentage
 from convalloc.problem import Problem
+from convalloc.tables.ranges import is_percentage
 
 _PACKAGES = ("cvxpy", "clarabel", "highspy", "numpy", "scipy", "pandas")
 

@@ -6,10 +6,10 @@ from pathlib import Path
 import pandas as pd
 
 from convalloc.errors import import_extra
-from convalloc.files.writing import check_target, write_whole
 from convalloc.outcome import Outcome
 from convalloc.reports.contents import contents
 from convalloc.reports.csv_text import to_csv
+from convalloc.tables.writing import check_target, write_whole
 
 _FORMATS = (".csv", ".json", ".xlsx", ".html")
 

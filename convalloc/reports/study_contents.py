@@ -8,7 +8,6 @@ import pandas as pd
 
 from convalloc._words import counted, difference, quantity, sentence, the
 from convalloc.model.changes import PARAMETERS, named_rows
-from convalloc.population.ranges import as_number
 from convalloc.reports import sentences
 from convalloc.reports.contents import Contents, Section, outline
 from convalloc.studies.comparison import Comparison
@@ -17,6 +16,7 @@ from convalloc.studies.frontiers import BindingRange
 from convalloc.studies.households import HouseholdReport
 from convalloc.studies.sweeps import Sweep
 from convalloc.studies.what_ifs import WhatIf
+from convalloc.tables.ranges import as_number
 
 _MOST_NAMED_ROWS = 3
 

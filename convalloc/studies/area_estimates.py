@@ -8,11 +8,11 @@ from convalloc._arrays import Floats, ratio, sums
 from convalloc.errors import DataError, InputError, listing
 from convalloc.measures.estimators import Direct, Estimator
 from convalloc.measures.small_areas import Composite
-from convalloc.population import ranges
 from convalloc.population.domains import Domains
 from convalloc.population.strata import Strata
 from convalloc.studies.nested_error import AreaSums, fit_reml
 from convalloc.studies.replicates import Samples, row_sums
+from convalloc.tables import ranges
 
 
 @dataclass(frozen=True, eq=False)

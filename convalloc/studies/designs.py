@@ -16,12 +16,12 @@ from convalloc.measures.named_estimators import estimator_for
 from convalloc.measures.sizes import SampleSize
 from convalloc.measures.small_areas import Shrinking
 from convalloc.model.compiled import about
-from convalloc.population import ranges
 from convalloc.population.allocations import read_allocation
 from convalloc.population.domains import By
 from convalloc.problem import Problem
 from convalloc.result import Certificate, Result
 from convalloc.studies.rules import Rule, bounds_of
+from convalloc.tables import ranges
 
 OWN = "optimal"
 

@@ -10,11 +10,11 @@ from convalloc._words import counted
 from convalloc.errors import DataError, InputError, listing, unknown
 from convalloc.population.allocations import read_allocation
 from convalloc.population.closing_total import drop_closing_total
-from convalloc.population.ranges import FINITE
 from convalloc.population.strata import Strata
-from convalloc.population.table import Table
 from convalloc.problem import Problem
 from convalloc.result import Result
+from convalloc.tables.ranges import FINITE
+from convalloc.tables.table import Table
 
 
 def draw(

@@ -8,10 +8,10 @@ import numpy as np
 from convalloc.errors import InputError, SolveError, require, unknown
 from convalloc.model.changes import named_rows
 from convalloc.outcome import Outcome
-from convalloc.population import ranges
 from convalloc.problem import Problem
 from convalloc.studies.designs import seeks_precision
 from convalloc.studies.sweeps import MOST_POINTS, Sweep, Walker, sweep
+from convalloc.tables import ranges
 
 _FURTHEST = 1e3
 

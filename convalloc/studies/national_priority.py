@@ -6,9 +6,9 @@ from convalloc.errors import InputError
 from convalloc.measures.base import Measure
 from convalloc.measures.criteria import Prioritised
 from convalloc.measures.rows import Rows
-from convalloc.population import ranges
 from convalloc.population.strata import Strata
 from convalloc.problem import Problem
+from convalloc.tables import ranges
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,11 +13,11 @@ from convalloc.errors import InputError, listing, unknown
 from convalloc.evaluation import Evaluation
 from convalloc.measures.criteria import Bankier
 from convalloc.measures.sizes import SampleSize
-from convalloc.population import ranges
-from convalloc.population.by_label import snapshot
 from convalloc.population.strata import Strata
 from convalloc.problem import Problem
 from convalloc.solving.bounds import BoundRows
+from convalloc.tables import ranges
+from convalloc.tables.by_label import snapshot
 
 # Each rule's parameters. The first is what `costa:0.5` sets.
 _PARAMETERS: dict[str, tuple[str, ...]] = {

@@ -15,7 +15,6 @@ from convalloc.measures.rows import same_label
 from convalloc.measures.small_areas import Composite, Eblup
 from convalloc.model.tables import Columns, frame, joined
 from convalloc.outcome import Outcome
-from convalloc.population import ranges
 from convalloc.population.domains import By, Domains, as_names
 from convalloc.population.strata import Strata
 from convalloc.problem import Problem
@@ -25,6 +24,7 @@ from convalloc.studies.drawing import check_seed
 from convalloc.studies.progress import progress_bar
 from convalloc.studies.replicates import batches
 from convalloc.studies.simulated_errors import Errors
+from convalloc.tables import ranges
 
 _SIMULATED = ("direct", "composite", "full_composite", "eblup")
 _MOST_REPLICATES = 1_000_000

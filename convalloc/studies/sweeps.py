@@ -16,12 +16,12 @@ from convalloc.errors import InputError, SolveError, require
 from convalloc.measures.rows import same_label
 from convalloc.model.tables import frame, joined
 from convalloc.outcome import Outcome
-from convalloc.population import ranges
 from convalloc.problem import Problem
 from convalloc.result import Certificate, Result
 from convalloc.solving.optima.optimum import Settings
 from convalloc.solving.program import Multipliers
 from convalloc.studies.progress import progress_bar
+from convalloc.tables import ranges
 
 MOST_POINTS = 100_000
 MOST_SIZES = 500_000_000

@@ -20,8 +20,9 @@ import pytest
 from pyarrow import parquet
 
 import convalloc as ca
-from convalloc.files.large_frames import engine, parquet_source, query, text_source
-from convalloc.files.problem_file import ProblemFile
+from convalloc.problem_files import engine
+from convalloc.problem_files.problem_file import ProblemFile
+from convalloc.tables.large import parquet_source, query, text_source
 
 ROOT = Path(__file__).parents[2]
 

@@ -8,8 +8,8 @@ import pytest
 import rdata
 
 from convalloc.errors import DataError
-from convalloc.files.tables import read_table
 from convalloc.population.strata import Strata
+from convalloc.tables.files import read_table
 
 COLUMNS = {"id": ["NA", "01", "1", "Åre"], "N": [10, 20, 40, 5], "sd": [0.1, 1.234, 3.0, 2.0]}
 WRITERS = {

@@ -5,11 +5,11 @@ import sys
 import pytest
 
 from convalloc.errors import DataError, InputError
-from convalloc.files import splitting
-from convalloc.files.tables import read_table
-from convalloc.files.text import read_text
-from convalloc.population import ranges
-from convalloc.population.table import ORIGIN, Table
+from convalloc.tables import ranges
+from convalloc.tables.files import read_table
+from convalloc.tables.formats import splitting
+from convalloc.tables.table import ORIGIN, Table
+from convalloc.tables.text import read_text
 
 CLEAN = "id,N,mean\nZürich,1200,0.5\nNA,30,1234.5\n01,7,2\n"
 
@@ -234,7 +234,7 @@ def test_the_fast_routes_read_as_the_general_one(read, monkeypatch, arrow):
 
 def test_the_readers_are_imported_only_when_needed():
     heavy = {"python_calamine", "pyreadstat", "rdata", "polars", "pyarrow.parquet"}
-    code = f"import sys, convalloc.files.tables; assert not {heavy} & set(sys.modules)"
+    code = f"import sys, convalloc.tables.files; assert not {heavy} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
 
 

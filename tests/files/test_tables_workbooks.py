@@ -7,10 +7,10 @@ import openpyxl
 import pytest
 
 from convalloc.errors import DataError, MissingExtraError
-from convalloc.files.tables import read_table
-from convalloc.population import ranges
 from convalloc.population.strata import Strata
-from convalloc.population.table import Table
+from convalloc.tables import ranges
+from convalloc.tables.files import read_table
+from convalloc.tables.table import Table
 
 ROWS = [["region", "id", "N"], ["North", "a", 10], [None, "b", 20]]
 

@@ -7,10 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from convalloc.errors import DataError
-from convalloc.population import ranges
-from convalloc.population.notation import number_in
-from convalloc.population.numbers import parse_numbers
-from convalloc.population.table import Table
+from convalloc.tables import ranges
+from convalloc.tables.notation import number_in
+from convalloc.tables.numbers import parse_numbers
+from convalloc.tables.table import Table
 
 DTYPES = [object, "str", "string[python]", "category"]
 

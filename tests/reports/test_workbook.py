@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 
 import convalloc as ca
 from convalloc.cli import app
-from convalloc.files.saved_results import read_allocation_file
+from convalloc.problem_files.saved_results import read_allocation_file
 from convalloc.reports import sheets
 from convalloc.reports.contents import contents
 from convalloc.reports.workbook import table_workbook, to_workbook

@@ -1,1 +1,0 @@
-"""Tables, problem files and other tools' formats."""

@@ -1,1 +1,0 @@
-"""Frames larger than memory, summarised to cells by DuckDB."""

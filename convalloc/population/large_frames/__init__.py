@@ -1,0 +1,1 @@
+"""Strata from a frame that is never held in memory."""

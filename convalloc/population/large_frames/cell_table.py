@@ -1,0 +1,95 @@
+"""A frame's cells as a table whose errors and notices count units, as the frame's own would."""
+
+from collections.abc import Callable
+from typing import NoReturn
+
+import numpy as np
+
+from convalloc._arrays import Flags, Floats, Ints, Labels
+from convalloc.errors import DataError
+from convalloc.population.frames import Missing, filled_in, read_units
+from convalloc.tables.large.query import Cells
+from convalloc.tables.moments import Moments
+from convalloc.tables.ranges import Range
+from convalloc.tables.table import Table
+
+# No column of a file starts with a space. Kept in the table, these enter its hash and lose rows
+# with it.
+_COUNT, _MEAN, _SQUARES = " count", " mean of ", " squares of "
+
+
+class CellTable(Table):
+    def __init__(self, cells: Cells, ends: Table) -> None:
+        """`ends` has all of the file's columns, and says where they came from."""
+        summaries = {_COUNT: cells.counts}
+        for column, moments in cells.moments.items():
+            assert moments.mean is not None
+            summaries |= {_MEAN + column: moments.mean, _SQUARES + column: moments.squares}
+        super().__init__(cells.first_rows.assign(**summaries))
+        self.data.index = cells.first_rows.index
+        self.source, self.decimal = ends.source, ends.decimal
+        self.notices, self.paths = ends.notices, ends.paths
+        self._header = Table(ends.data.iloc[:1].copy())
+        self._header.source = ends.source
+
+    @property
+    def counts(self) -> Floats:
+        return self.data[_COUNT].to_numpy(np.float64)
+
+    def find(self, name: str) -> str | None:
+        column = self._header.find(name)
+        if column is not None and column not in self.data:
+            self._refuse_lost(column)
+        return column
+
+    def resolve(self, name: str) -> str:
+        return super().resolve(self._header.resolve(name))
+
+    def unknown_column(self, name: str) -> str:
+        return self._header.unknown_column(name)
+
+    def _refuse_lost(self, column: str) -> NoReturn:
+        raise DataError(
+            f"{self.source} was summarised to cells without grouping by column {column!r}. Name it"
+            " in the domains of summarize_frame, or in the by of a [[report]] in the problem file,"
+            ' or set engine = "memory".'
+        )
+
+    def _as_key(self, name: str) -> str:
+        column = self.resolve(name)
+        if _MEAN + column in self.data:
+            self._refuse_lost(column)
+        return column
+
+    def _column_codes(self, column: str) -> tuple[Ints, Labels]:
+        return super()._column_codes(self._as_key(column))
+
+    def per_group(
+        self, name: str, values: Floats, codes: Ints, count: int, describe: Callable[[int], str]
+    ) -> Floats:
+        return super().per_group(self._as_key(name), values, codes, count, describe)
+
+    def numbers(self, name: str, allowed: Range, may_be_empty: Flags | bool = False) -> Floats:
+        """Each cell's mean."""
+        values = super().numbers(name, allowed, may_be_empty)
+        if (means := self.data.get(_MEAN + self.resolve(name))) is None:
+            return values
+        return np.where(means.isna(), values, means)
+
+    def reject(self, column: str, bad: Flags, expected: str, advice: str = "") -> NoReturn:
+        if not advice and (count := self.counts[bad].sum()) > 1:
+            advice = f"Correct all {count:,.0f} such cells."
+        super().reject(column, bad, expected, advice)
+
+    def moments(
+        self, ids: tuple[str, ...], names: tuple[str, ...], missing: Missing
+    ) -> dict[str, Moments]:
+        """Each variable's moments, with empty values treated as in a frame."""
+        # Numbered first so that an error can name the stratum, and again after any are dropped.
+        self.name_rows("stratum", ids)
+        values = read_units(self, list(names), missing, self.counts)
+        stratum_of, moments = self.name_rows("stratum", ids)[0], {}
+        for name, means in values.items():
+            squares = np.array(self.data.get(_SQUARES + self.resolve(name), np.zeros(len(self))))
+            moments[name] = filled_in(self, name, Moments(means, squares), self.counts, stratum_of)
+        return moments

@@ -1,0 +1,178 @@
+"""Strata from a frame that is never held in memory."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from convalloc.errors import InputError, import_extra
+from convalloc.population.closing_total import SuspectRow
+from convalloc.population.domains import as_names
+from convalloc.population.frames import Missing, check_missing
+from convalloc.population.large_frames.cell_table import CellTable
+from convalloc.population.strata import PerStratum, Strata
+from convalloc.tables import ranges
+from convalloc.tables.files import check_options
+from convalloc.tables.formats.decimal_mark import find_decimal
+from convalloc.tables.large.parquet_source import ParquetSource
+from convalloc.tables.large.query import Averaged, group
+from convalloc.tables.large.sources import NeedsMemory, Source, kind_of
+from convalloc.tables.large.text_source import TextSource
+from convalloc.tables.notation import OTHER_MARK, is_number
+from convalloc.tables.numbers import parse_numbers
+from convalloc.tables.reading import Reading
+from convalloc.tables.table import Table
+from convalloc.tables.text import as_path
+
+
+def summarize_frame(
+    path: str | os.PathLike[str],
+    *,
+    strata: str | Sequence[str],
+    variables: str | Sequence[str] = (),
+    domains: str | Sequence[str] = (),
+    cost: PerStratum = 1.0,
+    response_rate: PerStratum = 1.0,
+    take_all: str | bool = False,
+    deff: str | float | Mapping[str, str | float] = 1.0,
+    missing: Missing = "error",
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header_row: int | None = None,
+) -> Strata:
+    """`Strata.from_frame(read_table(path), ...)` for a CSV or Parquet file of any size.
+
+    DuckDB reduces the file to one row for each combination of the strata and the `domains`. List
+    there every other column that the problem will group by, filter on or take values from.
+    """
+    frame = LargeFrame(as_path(path), delimiter=delimiter, decimal=decimal, header_row=header_row)
+    kept = [frame.ends.resolve(name) for name in as_names(domains, "domains")]
+    fieldwork = {"cost": cost, "response_rate": response_rate, "take_all": take_all}
+    return frame.summarize(
+        kept, (), strata=strata, variables=variables, deff=deff, missing=missing, **fieldwork
+    )
+
+
+class LargeFrame:
+    def __init__(self, path: Path, decimal: str | None = None, **options: Any) -> None:
+        reading = Reading(path, **options)
+        check_options(reading, decimal)
+        import_extra("duckdb", "duckdb", f"Summarising {reading.name} outside memory")
+        self._source, self._is_mark_stated = _open(reading), decimal is not None
+        self.ends = ends = Table(self._source.ends)
+        ends.decimal = decimal or find_decimal(ends.data, reading)
+        ends.source, ends.notices = reading.name, reading.notices
+        ends.paths = (os.path.abspath(path),)
+
+    def summarize(
+        self,
+        kept: Iterable[object],
+        rates: Iterable[object],
+        *,
+        strata: Any,
+        variables: Any = (),
+        cost: Any = 1.0,
+        response_rate: Any = 1.0,
+        take_all: Any = False,
+        deff: Any = 1.0,
+        missing: Any = "error",
+    ) -> Strata:
+        """Of `kept` and of the other response `rates`, only what names a column counts."""
+        ids, names = as_names(strata, "The strata's columns"), as_names(variables, "variables")
+        if not ids:
+            raise InputError("Name at least one column that identifies the strata.")
+        check_missing(missing)
+        for name in (*ids, *names):
+            self.ends.resolve(name)
+        effects = deff.values() if isinstance(deff, Mapping) else [deff]
+        keys = self._columns([*ids, *kept, take_all, *effects])
+        allowed: dict[str, list[ranges.Range]] = {}
+        for own, sources in (
+            (ranges.FINITE, names),
+            (ranges.NON_NEGATIVE, [cost]),
+            (ranges.RATE, [response_rate, *rates]),
+        ):
+            for column in self._columns(sources):
+                allowed.setdefault(column, []).append(own)
+        averaged = [self._averaged(c, own) for c, own in allowed.items() if c not in keys]
+        cells = group(self._source, [*map(self.ends.columns.index, keys)], averaged)
+        self._check_mark(cells.first_rows)
+        table = CellTable(cells, self.ends)
+        self._check_last_row(table, ids, names)
+        moments = table.moments(ids, names, missing)
+        return Strata._from_summary(
+            table, ids, table.counts, moments, deff, (cost, response_rate, take_all)
+        )
+
+    def _columns(self, sources: Iterable[object]) -> list[str]:
+        found = (self.ends.find(source) for source in sources if isinstance(source, str))
+        return list(dict.fromkeys(filter(None, found)))
+
+    def _averaged(self, column: str, allowed: list[ranges.Range]) -> Averaged:
+        mark, cells = self.ends.decimal, self.ends.data[column]
+        if mark is None and (_has_mark(cells, ".") or _has_mark(cells, ",")):
+            raise self._unclear_mark(column)
+        thousands = mark is not None and (
+            self._is_mark_stated or _has_mark(cells, OTHER_MARK[mark])
+        )
+        return Averaged(self.ends.columns.index(column), tuple(allowed), mark, thousands)
+
+    def _check_mark(self, units: pd.DataFrame) -> None:
+        """A point may have been assumed only because the file's ends show no comma."""
+        if self.ends.decimal == "." and not self._is_mark_stated:
+            for column in units.columns:
+                if _has_mark(units[column], ",") and not _has_mark(self.ends.data[column], ","):
+                    raise self._unclear_mark(column)
+
+    def _unclear_mark(self, column: str) -> NeedsMemory:
+        return NeedsMemory(
+            f"{self.ends.source}, column {column!r}: the first and last rows do not settle whether"
+            " its points and commas separate decimals or thousands.",
+            'Set decimal = "." or decimal = ",".',
+        )
+
+    def _check_last_row(
+        self, table: CellTable, ids: tuple[str, ...], names: tuple[str, ...]
+    ) -> None:
+        """Only the sums of all columns could prove a total, so any candidate is refused."""
+        last = Table(self.ends.data.iloc[-1:])
+        last.decimal = self.ends.decimal
+        row = SuspectRow(last, 0, [last.resolve(name) for name in ids])
+        if table.counts.sum() < 2 or not row.may_be_total:
+            return
+        if not row.is_unlabelled:
+            codes, labels = table.name_rows("stratum", ids)
+            has_company = table.counts[labels[codes] == last.codes(ids)[1][0]].sum() > 1
+            if has_company and not any(_is_sum(last, table, name) for name in names):
+                return
+        raise NeedsMemory(
+            f"{table.source}: the last line, {row.name}, may be a total.",
+            "Delete it if so. If it is a unit, give it its stratum or move it up.",
+        )
+
+
+def _open(reading: Reading) -> Source:
+    kind = kind_of(reading.path)
+    if kind == "parquet":
+        return ParquetSource(reading)
+    if kind in ("text", "gzip"):
+        return TextSource(reading, kind == "gzip")
+    raise NeedsMemory(
+        f"{reading.name} is neither Parquet nor delimited text, plain or in gzip.",
+        "Save it as Parquet or CSV.",
+    )
+
+
+def _is_sum(last: Table, table: CellTable, name: str) -> bool:
+    everything = np.nansum(table.counts * table.numbers(name, ranges.FINITE, may_be_empty=True))
+    own = parse_numbers(last.data[last.resolve(name)], last.decimal)[0][0]
+    return bool(abs(everything - 2 * own) < 0.01 * abs(own))
+
+
+def _has_mark(cells: "pd.Series", mark: str) -> bool:
+    if pd.api.types.is_numeric_dtype(cells):
+        return False
+    return any(isinstance(c, str) and mark in c and is_number(c) for c in cells.unique().tolist())

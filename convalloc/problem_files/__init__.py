@@ -1,0 +1,1 @@
+"""Problem files, the examples, and the tables of other tools."""

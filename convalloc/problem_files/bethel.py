@@ -1,0 +1,216 @@
+"""The problem that the strata and errors tables of R2BEAT and SamplingStrata state."""
+
+import os
+import re
+import unicodedata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from convalloc._arrays import Flags, Floats, Labels
+from convalloc.errors import DataError, listing, unknown
+from convalloc.measures.precision import CV
+from convalloc.measures.sizes import Cost, SampleSize
+from convalloc.population.closing_total import drop_closing_total
+from convalloc.population.strata import Strata
+from convalloc.problem import Origin, Problem
+from convalloc.problem_files.problem_file import sha256_of
+from convalloc.tables import ranges
+from convalloc.tables.files import read_table
+from convalloc.tables.notation import number_in
+from convalloc.tables.table import ORIGIN, Table, label_of
+
+_CV = ranges.Range('a CV from 0 to 1 (write 0.15 or "15%", not 15)', ranges.SHARE.test)
+
+
+def bethel_problem(strata: Any, errors: Any, *, min_n: float = 2) -> Problem:
+    """The least-cost problem that these two tables (or files) state.
+
+    `strata` has STRATUM or STRATO, N, M1.., S1.., DOM1.., and optionally COST and CENS. `errors`
+    has DOM, CV1.., and optionally domainvalue. Variables are named V1, V2 and so on.
+    """
+    return BethelInput(strata, errors).problem(min_n)
+
+
+class BethelInput:
+    """The two tables in the keys of a problem file: `keys`, `variables` and `limits`."""
+
+    def __init__(self, strata: Any, errors: Any, **reading: Any) -> None:
+        self.path = Path(strata) if isinstance(strata, str | os.PathLike) else None
+        self.reading = reading
+        table = Table(strata if self.path is None else read_table(strata, **reading))
+        self._errors = Table(
+            read_table(errors) if isinstance(errors, str | os.PathLike) else errors
+        )
+        self._notices = list(self._errors.notices)
+        if not (targets := _numbered(self._errors, "CV")):
+            raise DataError(
+                f"{self._errors.source}: expected the columns DOM, CV1, CV2 and so on, but found"
+                f" {listing(self._errors.columns)}. Give the strata first and the errors second."
+            )
+        self.variables = {
+            f"V{j}": {"mean": table.resolve(f"M{j}"), "sd": table.resolve(f"S{j}")} for j in targets
+        }
+        if unused := [column for j, column in _numbered(table, "M").items() if j not in targets]:
+            self._note(f"there is no CV for {listing(unused)}, so none is set.")
+        self.keys = _strata_keys(table)
+        self.is_rounded = _round_sizes(table, self.keys["size"])
+        origin = {"source": table.source, "decimal": table.decimal, "paths": table.paths}
+        data = table.data.copy()
+        data.attrs[ORIGIN] = origin | {"notices": table.notices}
+        self._strata = Strata(data, variables=self.variables, **self.keys)
+        self.measure = "sample_size" if (self._strata.cost == 1).all() else "cost"
+        cvs = np.column_stack([self._errors.numbers(column, _CV) for column in targets.values()])
+        columns = self._domain_columns(table)
+        self.limits: dict[str, dict[str, Any]] = {}
+        for column in dict.fromkeys(columns):
+            self._note_lookalikes(column)
+            self._add_limits(column, self._by_category(column, columns == column, cvs))
+
+    def problem(self, min_n: float) -> Problem:
+        limits = {
+            name: CV(keys.get("variable"), by=keys["by"], where=keys.get("where")) <= keys["max"]
+            for name, keys in self.limits.items()
+        }
+        goal = Cost() if self.measure == "cost" else SampleSize()
+        problem = Problem(self._strata, minimize=goal, subject_to=limits, min_n=min_n)
+        name, digest = (self.path.name, sha256_of(self.path)) if self.path else (None, None)
+        problem._origin = Origin(None, name, digest, tuple(self._notices), self._errors.paths)
+        return problem
+
+    def _note(self, text: str) -> None:
+        self._notices.append(f"{self._errors.source}: {text}")
+
+    def _note_lookalikes(self, column: str) -> None:
+        """A typing slip makes a category of its own, which then gets the full precision."""
+        first: dict[object, str] = {}
+        for label in self._strata.domains(column).labels:
+            value = number_in(label, ".")
+            letters = unicodedata.normalize("NFKC", label).casefold().rstrip(" .")
+            other = first.setdefault(letters if value is None else value, label)
+            if other != label:
+                self._notices.append(
+                    f"In {column}, {other!r} and {label!r} count as two categories. If they are"
+                    " one, spell them alike."
+                )
+                return
+
+    def _domain_columns(self, strata: Table) -> Labels:
+        """The column of the strata that each row of the errors is about."""
+        errors = self._errors
+        codes, labels = errors.codes(["DOM"])
+        names = labels[codes]
+        named = [strata.find(name) or strata.find(f"DOM{name}") for name in names]
+        # R2BEAT never reads the names: its second row is for DOM2, whatever it is called.
+        in_order = [strata.find(f"DOM{row + 1}") for row in range(len(names))]
+        has_values = errors.find("domainvalue") is not None
+        if not has_values and not any(named) and all(in_order):
+            self._note(f"{listing(names)} name no columns, so they stand for {listing(in_order)}.")
+            return np.array(in_order, dtype=object)
+        if None in named:
+            row = named.index(None)
+            choices = unknown("domain column", names[row], _numbered(strata, "DOM").values())
+            raise DataError(f"{errors.source}, column 'DOM', {errors.place(row)}: {choices}")
+        if not has_values and named != in_order:
+            self._note(
+                "each row applies to the column that it names. R2BEAT would take the rows for"
+                " DOM1, DOM2 and so on, in order."
+            )
+        return np.array(named, dtype=object)
+
+    def _by_category(self, column: str, rows: Flags, cvs: Floats) -> Floats:
+        """Categories by variables: the CVs that these rows set, and infinity where none does."""
+        errors, categories = self._errors, self._strata.domains(column).labels
+        places = {label: at for at, label in enumerate(categories)}
+        # R reads 01, 1 and 1.0 as one number, and the two files may spell it differently.
+        by_number = {number_in(label, "."): label for label in categories}
+        if None in by_number or len(by_number) < len(categories):
+            by_number = {}
+        own = errors.find("domainvalue")
+        cells = errors.data[own].to_numpy(dtype=object) if own else [""] * len(errors)
+        wanted, seen = np.full((len(categories), cvs.shape[1]), np.inf), set()
+        for row in np.flatnonzero(rows):
+            value = "" if pd.isna(cells[row]) else label_of(cells[row])
+            if value not in places:
+                value = "" if value == "NA" else by_number.get(number_in(value, "."), value)
+            place = f"{errors.source}, {errors.place(int(row))}"
+            if value and value not in places:
+                raise DataError(f"{place}: in {column}, {unknown('domainvalue', value, places)}")
+            if value in seen:
+                raise DataError(
+                    f"{place}: {f'{column} {value}'.strip()} has an earlier row too. Keep one, or"
+                    " give each row its own category in a column named domainvalue."
+                )
+            seen.add(value)
+            at = places[value] if value else slice(None)
+            wanted[at] = np.minimum(wanted[at], cvs[row])
+        if len(free := categories[np.isinf(wanted[:, 0])]):
+            self._note(f"there is no row for {column} {listing(free)}, so no CV is set there.")
+        return wanted
+
+    def _add_limits(self, column: str, wanted: Floats) -> None:
+        """One limit for each set of variables that are limited in the same categories."""
+        domains, names = self._strata.domains(column), list(self.variables)
+        alike: dict[bytes, list[int]] = {}
+        for j, name in enumerate(names):
+            is_constant = domains.stratum_variances(name).sum(axis=1) == 0
+            absent = np.isfinite(wanted[:, j]) & is_constant & (domains.mean(name) == 0)
+            if absent.any():
+                wanted[absent, j] = np.inf
+                self._notices.append(
+                    f"{name} is 0 throughout {column} {listing(domains.labels[absent])}, so it has"
+                    " no CV to limit there."
+                )
+            if (limited := np.isfinite(wanted[:, j])).any():
+                alike.setdefault(limited.tobytes(), []).append(j)
+        for own in alike.values():
+            limited, variables = np.isfinite(wanted[:, own[0]]), [names[j] for j in own]
+            labels, values = domains.labels[limited].tolist(), wanted[limited][:, own]
+            keys: dict[str, Any] = {"variable": variables} if len(own) < len(names) else {}
+            keys |= {"by": column} | ({} if limited.all() else {"where": {column: labels}})
+            # With categories called V1 and V2, a table by variable would be misread.
+            if (values == values[0]).all() and set(variables).isdisjoint(labels):
+                keys["max"] = dict(zip(variables, values[0].tolist(), strict=True))
+            else:
+                rows = (dict(zip(variables, row, strict=True)) for row in values.tolist())
+                keys["max"] = dict(zip(labels, rows, strict=True))
+            self.limits[column if len(alike) == 1 else f"{column} {' '.join(variables)}"] = keys
+
+
+def _numbered(table: Table, prefix: str) -> dict[int, str]:
+    found = (re.fullmatch(rf"{prefix}([1-9]\d*)", c.strip(), re.IGNORECASE) for c in table.columns)
+    numbers = sorted(int(match[1]) for match in found if match)
+    return {number: table.resolve(f"{prefix}{number}") for number in numbers}
+
+
+def _strata_keys(table: Table) -> dict[str, Any]:
+    label = table.find("STRATUM") or table.find("STRATO") or table.resolve("STRATUM")
+    keys: dict[str, Any] = {"id": label, "size": table.resolve("N")}
+    drop_closing_total(table, [label], keys["size"])
+    # SamplingStrata labels the strata of each domain afresh.
+    domains = list(_numbered(table, "DOM").values())
+    for ids in ([*domains[:count], label] for count in range(len(domains) + 1)):
+        if len(table.codes(ids)[1]) == len(table):
+            table.name_rows("stratum", ids)
+            keys["id"] = ids if len(ids) > 1 else label
+            break
+    for key, name in (("cost", "COST"), ("take_all", "CENS")):
+        if column := table.find(name):
+            keys[key] = column
+    return keys
+
+
+def _round_sizes(table: Table, column: str) -> bool:
+    """Those packages accept sizes that are sums of a sample's weights."""
+    sizes = table.numbers(column, ranges.POSITIVE)
+    whole = np.maximum(np.round(sizes), 1)
+    if (sizes == whole).all():
+        return False
+    table.notices.append(
+        f"{table.source}: {(sizes != whole).sum():,} of the sizes in {column} were rounded to whole"
+        f" units, by at most {np.max(np.abs(whole / sizes - 1)):.2%}."
+    )
+    table.data = table.data.assign(**{column: whole})
+    return True

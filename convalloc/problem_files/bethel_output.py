@@ -1,0 +1,78 @@
+"""R2BEAT's tables of results, and the problem file that says what its inputs say."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from convalloc.errors import InputError, require
+from convalloc.measures.limits import Limit
+from convalloc.measures.precision import CV
+from convalloc.population.domains import as_names
+from convalloc.problem_files.bethel import BethelInput
+from convalloc.problem_files.toml_text import assignments
+from convalloc.result import Result
+from convalloc.tables.table import JOINER
+from convalloc.tables.writing import relative_to
+
+
+def bethel_tables(result: Result) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A result's allocation and sensitivity tables, with the columns that R2BEAT gives them.
+
+    `Sensitivity 10%` is the fall in the objective if that CV were 10% larger, at the local rate.
+    """
+    return _allocation(require(result, Result)), _sensitivity(result)
+
+
+def _allocation(result: Result) -> pd.DataFrame:
+    strata, n = result.problem.strata, result.integer.n.to_numpy(dtype=np.int64)
+    total = n.sum()
+    columns = {
+        "STRATUM": np.append(strata.labels, "Total"),
+        "ALLOC": np.append(n, total),
+        "PROP": np.append(total * strata.size / strata.size.sum(), total),
+        "EQUAL": np.append(np.full(len(n), total / len(n)), total),
+    }
+    return pd.DataFrame(columns)
+
+
+def _sensitivity(result: Result) -> pd.DataFrame:
+    types = {
+        name: JOINER.join(as_names(limit.measure.by, "by")) or name
+        for name, limit in result.problem.subject_to.items()
+        if isinstance(limit, Limit) and isinstance(limit.measure, CV)
+    }
+    rows, achieved = (
+        table[table["name"].isin(types)].reset_index(drop=True)
+        for table in (result.constraints, result.integer.constraints)
+    )
+    columns = {
+        "Type": rows["name"].map(types),
+        "Dom": rows["group"],
+        "Var": rows["variable"],
+        "Planned CV": rows["limit"],
+        "Actual CV": achieved["value"],
+        "Sensitivity 10%": 0.1 * (rows["limit"] * rows["shadow_price"]).abs(),
+    }
+    table = pd.DataFrame(columns)
+    variable = pd.Index(result.problem.strata.variables).get_indexer(pd.Index(table["Var"]))
+    category = table.groupby(["Type", "Dom"], sort=False, dropna=False).ngroup()
+    return table.iloc[np.lexsort((variable, category))].reset_index(drop=True)
+
+
+def problem_text(source: BethelInput, target: Path, settings: dict[str, Any]) -> str:
+    """The problem file to write at `target`, with these top-level keys."""
+    assert source.path is not None
+    if source.is_rounded:
+        raise InputError(
+            f"A problem file needs whole stratum sizes. Round N in {source.path.name} first."
+        )
+    strata = {"file": relative_to(source.path, target), **source.reading, **source.keys}
+    lines = [*assignments(settings), "", "[strata]", *assignments(strata)]
+    for name, keys in source.variables.items():
+        lines += ["", f"[variables.{name}]", *assignments(keys)]
+    lines += ["", "[minimize]", *assignments({"measure": source.measure})]
+    for name, keys in source.limits.items():
+        lines += ["", "[[constraint]]", *assignments({"name": name, "measure": "cv", **keys})]
+    return "\n".join(lines) + "\n"

@@ -1,0 +1,46 @@
+"""The bundled problems."""
+
+import tomllib
+from pathlib import Path
+
+from convalloc.errors import InputError, unknown
+from convalloc.tables.writing import check_target, write_whole
+
+
+def _folder() -> Path:
+    """A wheel carries the problems inside the package; a checkout has them beside it."""
+    package = Path(__file__).resolve().parent.parent
+    return (
+        package / "_problems" if (package / "_problems").is_dir() else package.parent / "problems"
+    )
+
+
+def examples() -> dict[str, str]:
+    """Each example's name and title."""
+    files = sorted(_folder().glob("*.toml"), key=lambda path: path.stem)
+    return {path.stem: tomllib.loads(path.read_text("utf-8")).get("title", "") for path in files}
+
+
+def copy_example(name: str, folder: Path, force: bool) -> list[Path]:
+    """Write the problem file and its data side by side, or nothing if either is in the way."""
+    name = name.removesuffix(".toml")
+    if name not in examples():
+        raise InputError(unknown("example", name, examples()))
+    text = (_folder() / f"{name}.toml").read_text("utf-8")
+    document = tomllib.loads(text)
+    data = next(document[key]["file"] for key in ("strata", "cells", "frame") if key in document)
+    files = {
+        folder / f"{name}.toml": text.replace(f'"{data}"', f'"{Path(data).name}"').encode(),
+        folder / Path(data).name: (_folder() / data).read_bytes(),
+    }
+    # Examples share data, and a file that is already the same is not in the way.
+    new = {
+        path: own
+        for path, own in files.items()
+        if not (path.is_file() and path.read_bytes() == own)
+    }
+    for path in new:
+        check_target(path, replace=force)
+    for path, content in new.items():
+        write_whole(path, content)
+    return list(files)

@@ -1,0 +1,98 @@
+"""Measures and limits from the sections of a problem file."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+from convalloc.errors import InputError, listing, unknown
+from convalloc.measures.base import Measure
+from convalloc.measures.combinations import Maximum, Sum
+from convalloc.measures.criteria import G1, Bankier, Longford, MolefeClark
+from convalloc.measures.limits import Limit, Sense
+from convalloc.measures.named_estimators import ESTIMATORS
+from convalloc.measures.precision import CV, SE, MarginOfError, RelativeVariance, Variance
+from convalloc.measures.sizes import Cost, Respondents, SampleSize, SamplingFraction, Weight
+from convalloc.problem_files.schema import ConstraintSection, MeasureSection, ObjectiveSection
+
+MEASURES: dict[str, Any] = {
+    "sample_size": SampleSize,
+    "respondents": Respondents,
+    "cost": Cost,
+    "sampling_fraction": SamplingFraction,
+    "weight": Weight,
+    "variance": Variance,
+    "relative_variance": RelativeVariance,
+    "se": SE,
+    "cv": CV,
+    "margin_of_error": MarginOfError,
+    "longford": Longford,
+    "molefe_clark": MolefeClark,
+    "g1": G1,
+    "bankier": Bankier,
+}
+SENSES: dict[str, Sense] = {"max": "<=", "min": ">=", "equal": "=="}
+_OWN_ESTIMATOR = {"molefe_clark": "model_assisted", "g1": "eblup"}
+_ARGUMENTS = [k for k in MeasureSection.model_fields if k not in ("measure", "combine", "weights")]
+
+
+def _fields(kind: Any) -> list[str]:
+    return [field.name for field in dataclasses.fields(kind)]
+
+
+def measure_of(section: MeasureSection) -> Measure:
+    if section.measure not in MEASURES:
+        raise InputError(unknown("measure", section.measure, MEASURES))
+    kind, given = MEASURES[section.measure], section.stated(*_ARGUMENTS)
+    if section.estimator == _OWN_ESTIMATOR.get(section.measure):
+        given.pop("estimator", None)
+    if "estimator" in _fields(kind):
+        name = section.estimator or ("household" if "weighting" in given else None)
+        if name is not None and name not in ESTIMATORS:
+            raise InputError(unknown("estimator", name, ESTIMATORS))
+        if name is not None:
+            own = {key: given.pop(key) for key in _fields(ESTIMATORS[name]) if key in given}
+            given["estimator"] = ESTIMATORS[name](**own)
+    for key in [key for key in given if key not in _fields(kind)]:
+        users = [name for name, estimator in ESTIMATORS.items() if key in _fields(estimator)]
+        advice = f"It takes {listing(_fields(kind))}."
+        if users and "estimator" in _fields(kind):
+            advice = f"It belongs to the estimator {' or '.join(map(repr, users))}: add that."
+        raise InputError(f"The key {key} has no effect on this {section.measure}. {advice}")
+    measure: Measure = kind(**given)
+    if section.combine is None:
+        if section.weights is not None:
+            raise InputError('weights need combine = "sum" or "max".')
+        return measure
+    weights = 1.0 if section.weights is None else section.weights
+    return measure.sum(weights) if section.combine == "sum" else measure.max(weights)
+
+
+def objective_of(sections: list[ObjectiveSection]) -> Measure:
+    """Several objectives add up, unless each is a maximum: then the largest of all counts."""
+    if not sections:
+        raise InputError("There is nothing to minimise.")
+    measures = [measure_of(section) for section in sections]
+    factors = tuple(section.factor for section in sections)
+    if factors == (1.0,):
+        return measures[0]
+    if all(section.combine == "max" for section in sections):
+        return Maximum(*(m if f == 1 else f * m for m, f in zip(measures, factors, strict=True)))
+    return Sum(tuple(measures), factors)
+
+
+def name_of(section: Any) -> str:
+    groups = [section.by] if isinstance(section.by, str) else section.by or []
+    return section.name or " by ".join([section.measure, *groups])
+
+
+def limits_of(section: ConstraintSection) -> Iterator[tuple[str, str, Limit]]:
+    """Each limit with its name and its key. A range is two limits."""
+    values = section.stated(*SENSES)
+    if not values or ("equal" in values and len(values) > 1):
+        raise InputError("Give max, min, both of them, or equal.")
+    measure = measure_of(section)
+    for key, value in values.items():
+        limit = Limit(measure, SENSES[key], value, is_negotiable=section.negotiable)
+        if softness := section.stated("penalty", "priority"):
+            limit = limit.soft(**softness)
+        yield name_of(section) + (f" ({key})" if len(values) > 1 else ""), key, limit

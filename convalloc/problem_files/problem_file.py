@@ -1,0 +1,174 @@
+"""Read a problem file. Nothing in it is ever executed."""
+
+import hashlib
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from convalloc.errors import DataError, InputError
+from convalloc.measures.base import Measure
+from convalloc.measures.limits import Limit
+from convalloc.model.compiled import about
+from convalloc.population.scenarios import Scenario
+from convalloc.population.strata import Strata
+from convalloc.population.variables import Variable
+from convalloc.problem import Origin, Problem
+from convalloc.problem_files import schema
+from convalloc.problem_files.engine import summarized
+from convalloc.problem_files.measure_keys import limits_of, measure_of, name_of, objective_of
+from convalloc.problem_files.schema import DataSection, ProblemDocument
+from convalloc.tables.files import read_table
+from convalloc.tables.text import as_path, read_text
+
+_DATA_SUFFIXES = (".csv", ".tsv", ".xlsx", ".xls", ".ods", ".parquet", ".sav", ".dta", ".rds")
+READ_KEYS = ("sheet", "encoding", "delimiter", "decimal", "header_row")
+FIELDWORK_KEYS = ("cost", "response_rate", "take_all")
+
+
+def read_problem(
+    path: str | os.PathLike[str], *, data: str | os.PathLike[str] | None = None
+) -> Problem:
+    """The problem in a TOML file. `data` swaps its strata, cells or frame file for another."""
+    return ProblemFile(path, data).problem()
+
+
+def sha256_of(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+class ProblemFile:
+    def __init__(
+        self, path: str | os.PathLike[str], data: str | os.PathLike[str] | None = None
+    ) -> None:
+        self.path, swapped = as_path(path), None if data is None else as_path(data)
+        if self.path.suffix.lower() in _DATA_SUFFIXES:
+            raise InputError(
+                f"{self.path.name} is data, not a problem file. Write one for it with: convalloc"
+                f" init {self.path}"
+            )
+        self.text = read_text(path)
+        with self._naming_the_file():
+            self.document = schema.parse(self.text)
+            self.data_key, self.section = _data_section(self.document)
+            self.data_path = swapped or self._beside(self.section.file)
+
+    @contextmanager
+    def _naming_the_file(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            if isinstance(error, DataError) and str(error).startswith(self._data_names()):
+                raise
+            raise type(error)(f"{self.path.name}: {error}") from None
+
+    def _data_names(self) -> tuple[str, ...]:
+        path = getattr(self, "data_path", None)
+        return () if path is None else (path.name, str(path))
+
+    def _beside(self, file: str) -> Path:
+        if any(character < " " for character in file):
+            raise InputError(
+                f"In the path {file!r}, a backslash was read as an escape. Write paths with /."
+            )
+        exact, portable = (self.path.parent / name for name in (file, file.replace("\\", "/")))
+        return exact if exact.exists() or not portable.exists() else portable
+
+    def problem(self, *, units: bool = False) -> Problem:
+        """`units` keeps a frame's units in memory, for work that samples them."""
+        document = self.document
+        with self._naming_the_file():
+            with about("[minimize]"):
+                objective = objective_of(document.minimize)
+            limits: dict[str, Limit] = {}
+            report: dict[str, Measure] = {}
+            for section in document.constraint:
+                with about(f"Limit {name_of(section)!r}"):
+                    for name, _, limit in limits_of(section):
+                        limits[_unused(name, limits)] = limit
+            for entry in document.report:
+                with about(f"Report {name_of(entry)!r}"):
+                    report[_unused(name_of(entry), report)] = measure_of(entry)
+            scenarios = {
+                name: Scenario(**scenario.stated(*schema.ScenarioSection.model_fields))
+                for name, scenario in document.scenarios.items()
+            }
+            problem = Problem(
+                self._strata(units),
+                minimize=objective,
+                subject_to=limits,
+                scenarios=scenarios,
+                report=report,
+                **document.stated("min_n", "existing", "quota", "title"),
+            )
+            problem, notices = _with_national_loss(problem, document)
+        paths = (str(self.path.resolve()), str(self.data_path.resolve()))
+        problem._origin = Origin(
+            self.text, self.data_path.name, sha256_of(self.data_path), notices, paths
+        )
+        return problem
+
+    def _strata(self, units: bool) -> Strata:
+        document, fieldwork = self.document, self.section.stated(*FIELDWORK_KEYS)
+        if document.frame is not None:
+            return self._frame(document.frame, units)
+        table = read_table(self.data_path, **self.section.stated(*READ_KEYS))
+        variables = {name: Variable(**dict(own)) for name, own in document.variables.items()}
+        if document.cells is not None:
+            cells = document.cells.stated("strata", "size")
+            return Strata.from_cells(table, **cells, variables=variables, **fieldwork)
+        assert document.strata is not None
+        return Strata(
+            table, **document.strata.stated("id", "size"), variables=variables, **fieldwork
+        )
+
+    def _frame(self, frame: schema.FrameSection, units: bool) -> Strata:
+        keys = ("strata", "variables", "deff", "missing", "household", "household_values")
+        options: dict[str, Any] = frame.stated(*keys, *FIELDWORK_KEYS)
+        for name, own in self.document.variables.items():
+            if own.model_fields_set != {"deff"} or "deff" in frame.model_fields_set:
+                raise InputError(
+                    f"With a [frame], [variables.{name}] can give only a deff, and only if [frame]"
+                    " gives none. Means and standard deviations come from the frame's units."
+                )
+            options.setdefault("deff", {})[name] = own.deff
+        reading = frame.stated(*READ_KEYS)
+        summary = summarized(self.document, self.data_path, reading, options, units)
+        if summary is not None:
+            return summary
+        return Strata.from_frame(read_table(self.data_path, **reading), **options)
+
+
+def _data_section(document: ProblemDocument) -> tuple[str, DataSection]:
+    given = document.stated("strata", "cells", "frame")
+    if len(given) != 1:
+        found = " and ".join(f"[{key}]" for key in given) or "none"
+        raise InputError(f"Give exactly one of [strata], [cells] and [frame]; found {found}.")
+    return next(iter(given.items()))
+
+
+def _unused(name: str, taken: dict[str, Any]) -> str:
+    if name in taken:
+        raise InputError("This name is used twice. Give each its own name.")
+    return name
+
+
+def _with_national_loss(
+    problem: Problem, document: ProblemDocument
+) -> tuple[Problem, tuple[str, ...]]:
+    sections = [section for section in document.minimize if section.national_loss is not None]
+    if not sections:
+        return problem, ()
+    from convalloc.studies.national_priority import national_priority
+
+    if sections[0].G is not None:
+        raise InputError("Give G or national_loss, not both: the loss decides G.")
+    if problem.solve().status == "infeasible":
+        return problem, ()
+    loss: Any = sections[0].national_loss
+    priority = national_priority(problem, loss)
+    notice = f"G is {priority:.6g}, the least that keeps the national loss within {loss}."
+    return problem.replace(minimize=replace(problem.minimize, G=priority)), (notice,)  # type: ignore[type-var]

@@ -1,0 +1,45 @@
+"""A problem file with new limits, keeping the user's comments and layout."""
+
+from pathlib import Path
+from typing import Any
+
+import tomlkit
+
+from convalloc.measures.limits import Limit
+from convalloc.problem import Problem
+from convalloc.problem_files.measure_keys import limits_of
+from convalloc.problem_files.problem_file import ProblemFile
+from convalloc.tables.writing import relative_to
+
+
+def with_limits_of(problem: Problem, source: ProblemFile, target: Path) -> str:
+    document: Any = tomlkit.parse(source.text)
+    document[source.data_key]["file"] = relative_to(source.data_path, target)
+    tables = document.get("constraint", [])
+    tables = [tables] if isinstance(tables, dict) else tables
+    for table, section in zip(tables, source.document.constraint, strict=True):
+        for name, key, _ in limits_of(section):
+            limit = problem.subject_to[name]
+            if isinstance(limit, Limit) and not limit._typed:
+                table[key] = toml_value(limit.value, limit.measure._unit == "ratio")
+    return tomlkit.dumps(document)
+
+
+def toml_value(value: Any, is_ratio: bool = False) -> Any:
+    """Tables go inline. A ratio above 1 is written as a percentage, to show that it is meant."""
+    largest = max(_leaves(value), default=0)
+    return _converted(value, is_ratio and largest > 1)
+
+
+def _leaves(value: Any) -> list[float]:
+    return (
+        [x for own in value.values() for x in _leaves(own)] if isinstance(value, dict) else [value]
+    )
+
+
+def _converted(value: Any, as_percentage: bool) -> Any:
+    if not isinstance(value, dict):
+        return f"{100 * value!r}%" if as_percentage else value
+    table = tomlkit.inline_table()
+    table.update({key: _converted(own, as_percentage) for key, own in value.items()})
+    return table

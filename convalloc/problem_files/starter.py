@@ -1,0 +1,151 @@
+"""A first problem file for a table."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from convalloc._words import counted, number, printable
+from convalloc.errors import DataError, InputError, listing
+from convalloc.measures.precision import CV, SE
+from convalloc.population.strata import Strata
+from convalloc.problem_files.guessing import Guess, guess
+from convalloc.problem_files.toml_text import assignments, key_text
+from convalloc.tables.files import read_table
+from convalloc.tables.reading import SeveralTables
+from convalloc.tables.writing import relative_to
+
+_COMMENTS = {
+    "min_n": "the least sample in a stratum",
+    "id": "one row per stratum",
+    "size": "units in the population",
+    "strata": "each combination of these columns is a stratum",
+    "variables": "what the survey will estimate, or stand-ins for it",
+    "cost": "per issued unit",
+    "missing": "empty cells take their stratum's mean and variance",
+}
+_STAND_IN = {"share": {"proportion": 0.5}}
+
+
+@dataclass(frozen=True)
+class Starter:
+    text: str
+    summary: str
+    notices: tuple[str, ...]
+
+
+def starter(data: Path, target: Path, ids: list[str], reading: dict[str, Any]) -> Starter:
+    """The file to write at `target`. `ids` are the strata's columns, or none to guess them."""
+    try:
+        table, others = read_table(data, **reading), []
+    except SeveralTables as several:
+        sheet, table = _likeliest_sheet(data, ids, reading, several)
+        reading = reading | {"sheet": sheet}
+        others = [f"Of {listing(several.names)}, {sheet!r} was read. --sheet picks another."]
+    guessed = guess(table, ids)
+    strata = _strata(table, guessed)
+    source = {"file": relative_to(data, target), **reading, **guessed.keys}
+    lines = [
+        "# A first problem, guessed from the table's columns. Check each line before using it.",
+        *assignments({"title": data.stem, "min_n": 2}, _COMMENTS),
+        "",
+        f"[{guessed.section}]",
+        *assignments(source, _COMMENTS),
+        *_variables(guessed),
+        "",
+        "[minimize]",
+        *assignments({"measure": "cost" if np.ptp(strata.cost) else "sample_size"}),
+        *_limits(strata, guessed.groups[0] if guessed.groups else "stratum"),
+    ]
+    units = counted(int(strata.size.sum()), "unit")
+    kind = f"a frame of {units} in" if guessed.section == "frame" else f"a table of {units} in"
+    summary = f"It reads {kind} {counted(len(strata), 'stratum', 'strata')}"
+    summary += f", for {listing(strata.variables)}." if strata.variables else ", with no variable."
+    return Starter("\n".join(lines) + "\n", summary, (*others, *guessed.notices, *strata.notices))
+
+
+def _likeliest_sheet(
+    data: Path, ids: list[str], reading: dict[str, Any], several: SeveralTables
+) -> tuple[str, pd.DataFrame]:
+    """The longest of the tables that make a problem, and of those with variables if any has."""
+    usable = {}
+    for name in several.names:
+        try:
+            table = read_table(data, **reading, sheet=name)
+            strata = _strata(table, guessed := guess(table, ids))
+        except InputError:
+            continue
+        usable[name] = (
+            (bool(strata.variables) and guessed.variables != _STAND_IN, len(table)),
+            table,
+        )
+    if not usable:
+        raise DataError(f"{several} None of them looks like strata or a frame.")
+    best = max(usable, key=lambda name: usable[name][0])
+    return best, usable[best][1]
+
+
+def _strata(table: pd.DataFrame, guessed: Guess) -> Strata:
+    """The strata, with the guess completed by what they turn out to need."""
+    if guessed.section == "strata":
+        guessed.variables = guessed.variables or dict(_STAND_IN)
+        return Strata(table, variables=guessed.variables, **guessed.keys)
+    strata = Strata.from_frame(table, **guessed.keys, missing="observed")
+    assert strata._unit_values is not None
+    if any(np.isnan(values).any() for values in strata._unit_values.values()):
+        guessed.keys["missing"] = "observed"
+    return strata
+
+
+def _variables(guessed: Guess) -> list[str]:
+    lines = []
+    if guessed.other_variables:
+        lines.append(printable(f"# Other numeric columns: {listing(guessed.other_variables, 20)}"))
+    for name, keys in guessed.variables.items():
+        lines.append("")
+        if guessed.variables == _STAND_IN:
+            lines.append(
+                "# No column holds standard deviations, so plan for the hardest proportion."
+            )
+        lines += [f"[variables.{key_text(name)}]", *assignments(keys)]
+    return lines
+
+
+def _limits(strata: Strata, group: str) -> list[str]:
+    """Overall limits that a modest sample is known to meet, so that the file solves."""
+    fraction = min(0.2, 2000 / strata.size.sum())
+    if not strata.variables:
+        share = {"name": "coverage", "measure": "sampling_fraction", "by": "stratum"}
+        comment = (
+            "# No column holds numbers to plan precision for, so take a share of each stratum."
+        )
+        return ["", comment, "[[constraint]]", *assignments(share | {"min": _round_up(fraction)})]
+    modest = np.minimum(np.maximum(strata.size * fraction, 2), strata.size)
+    lines = []
+    for name in strata.variables:
+        try:
+            measure, reached = "cv", CV(name)._values(strata, modest)[2][0]
+        except InputError:
+            # The mean is 0 or not given.
+            reached = math.inf
+        if reached > 0.5:
+            measure, reached = "se", SE(name)._values(strata, modest)[2][0]
+        limit = _round_up(reached) if reached > 0 else 0.05
+        is_cv = measure == "cv"
+        keys = {"name": f"overall {name}", "measure": measure, "variable": name}
+        meaning = "of the mean" if is_cv else "in the variable's own units"
+        comments = {
+            "max": f"the standard error, {'as a share ' * is_cv}{meaning}: put your own here"
+        }
+        stated = f"{100 * limit:.6g}%" if is_cv else limit
+        lines += ["", "[[constraint]]", *assignments(keys | {"max": stated}, comments)]
+    example = assignments({"name": "groups", "measure": "cv", "by": group, "max": "10%"})
+    lines += ["", "# To limit every group too, remove the # signs below. Any column can group."]
+    return lines + [f"# {line}" for line in ["[[constraint]]", *example]]
+
+
+def _round_up(value: float) -> float:
+    return float(number(value, digits=2, towards=1).replace(",", ""))

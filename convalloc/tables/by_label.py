@@ -1,0 +1,68 @@
+"""Match a user's values to groups by label, never by position."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from convalloc._arrays import Floats, Labels
+from convalloc.errors import InputError, listing, unknown
+from convalloc.tables.ranges import Range
+from convalloc.tables.table import label_of
+
+
+def is_labelled(values: object) -> bool:
+    return isinstance(values, Mapping | pd.Series)
+
+
+def snapshot(source: Any) -> Any:
+    """A copy that later edits to the user's mapping cannot reach."""
+    if isinstance(source, pd.Series):
+        return source.copy()
+    if isinstance(source, Mapping):
+        return {key: snapshot(value) for key, value in source.items()}
+    return source
+
+
+def refuse_positions(values: object, what: str) -> None:
+    if isinstance(values, list | tuple | np.ndarray):
+        raise InputError(
+            f"{what}: values are matched by label, never by position."
+            " Give one number, a column's name, or a table of label = value."
+        )
+
+
+def align(values: Any, labels: Labels, kind: str, what: str) -> "pd.Series":
+    """The mapping's values in the order of `labels`, each of which must appear once."""
+    if not isinstance(values, pd.Series):
+        keys = pd.Index(list(values), dtype=object, tupleize_cols=False)
+        values = pd.Series(list(values.values()), index=keys, dtype=object)
+    given = values.index
+    if pd.api.types.infer_dtype(given) != "string":
+        given = pd.Index([label_of(key) for key in given], dtype=object)
+    if given.has_duplicates:
+        raise InputError(f"{what}: {kind} {given[given.duplicated()][0]!r} is given twice.")
+    places = given.get_indexer(pd.Index(labels, dtype=object))
+    strange = np.ones(len(given), dtype=bool)
+    strange[places[places >= 0]] = False
+    if strange.any():
+        known = (label for label in dict.fromkeys(labels) if label is not None)
+        raise InputError(f"{what}: {unknown(kind, given[strange][0], known)}")
+    if (places < 0).any():
+        raise InputError(
+            f"{what}: there is no value for {kind} {listing(dict.fromkeys(labels[places < 0]))}."
+            f" Give every {kind} a value{', or narrow the measure with where' * (kind == 'group')}."
+        )
+    aligned: pd.Series = values.iloc[places]
+    return aligned
+
+
+def aligned_numbers(values: Any, labels: Labels, allowed: Range, kind: str, what: str) -> Floats:
+    aligned = align(values, labels, kind, what)
+    if pd.api.types.is_numeric_dtype(aligned) and not pd.api.types.is_bool_dtype(aligned):
+        numbers = aligned.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
+        if not allowed.rejects(numbers).any():
+            return numbers
+    pairs = zip(labels, aligned, strict=True)
+    return np.array([allowed.check(value, f"{what} for {label!r}") for label, value in pairs])

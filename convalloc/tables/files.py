@@ -1,0 +1,125 @@
+"""Read a table from a file, whose kind is told by its contents and not by its name."""
+
+import bz2
+import gzip
+import io
+import lzma
+import os
+import re
+import zipfile
+from collections.abc import Callable
+
+import pandas as pd
+
+from convalloc.errors import DataError, InputError, MissingExtraError
+from convalloc.tables.formats.decimal_mark import find_decimal
+from convalloc.tables.formats.delimited import read_delimited
+from convalloc.tables.formats.spreadsheets import read_spreadsheet
+from convalloc.tables.formats.statistical import read_arrow, read_r, read_readstat
+from convalloc.tables.reading import Reading
+from convalloc.tables.table import ORIGIN
+from convalloc.tables.text import as_path, read_bytes
+
+_SIGNATURES = {
+    "zip": rb"PK\x03\x04",
+    "xls": rb"\xd0\xcf\x11\xe0",
+    "parquet": rb"PAR1[\x00-\x1f]",
+    "feather": rb"ARROW1\x00",
+    "sas7bdat": rb"\x00{12}\xc2\xea\x81\x60",
+    "xport": rb"HEADER RECORD\*{7}",
+    "dta": rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01",
+    "sav": rb"\$FL[23]@",
+    "por": rb".{0,600}SPSS PORT FILE",
+    "r": rb"RD[XAB][23]\r?\n|[XB]\n[\x00\x02\x03]\x00|A\r?\n[23]\r?\n\d{6}\r?\n",
+    "gzip": rb"\x1f\x8b",
+    "bzip2": rb"BZh\d1AY",
+    "xz": rb"\xfd7zXZ",
+    "pdf": rb"%PDF-",
+}
+_DECOMPRESS: dict[str, Callable[[bytes], bytes]] = {
+    "gzip": gzip.decompress,
+    "bzip2": bz2.decompress,
+    "xz": lzma.decompress,
+}
+_WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header_row: int | None = None,
+) -> pd.DataFrame:
+    """A file's table, with text cells exactly as typed.
+
+    Reads CSV and TSV, Excel and OpenDocument workbooks, Parquet, and the files of SAS, Stata, SPSS
+    and R. The cells of a text file all stay text: `Strata` parses the columns it uses as numbers.
+
+    The options are needed only where a file does not tell. `sheet` names a sheet or an R data
+    frame, or counts it from 1. `decimal` is "." or ",". `header_row` counts from 1.
+    """
+    reading = Reading(as_path(path), sheet, encoding, delimiter, header_row)
+    check_options(reading, decimal)
+    try:
+        table = _read(read_bytes(path), reading)
+    except (DataError, MissingExtraError):
+        raise
+    except InputError as error:
+        raise DataError(str(error)) from error
+    decimal = decimal or find_decimal(table, reading)
+    origin = {"source": reading.name, "decimal": decimal, "notices": tuple(reading.notices)}
+    table.attrs = {ORIGIN: origin | {"paths": (os.path.abspath(path),)}}
+    return table
+
+
+def check_options(reading: Reading, decimal: str | None) -> None:
+    sheet, encoding, delimiter = reading.sheet, reading.encoding, reading.delimiter
+    row = reading.header_row
+    is_delimiter = isinstance(delimiter, str) and len(delimiter) == 1 and delimiter not in '"\r\n'
+    for name, value, valid, expected in (
+        ("sheet", sheet, type(sheet) is int or isinstance(sheet, str), "a name or a number"),
+        ("encoding", encoding, isinstance(encoding, str), 'a name such as "utf-8" or "cp1252"'),
+        ("delimiter", delimiter, is_delimiter, 'one character, such as ";", or "tab"'),
+        ("decimal", decimal, decimal in (".", ","), '"." or ","'),
+        ("header_row", row, type(row) is int and row >= 1, "a whole number, counted from 1"),
+    ):
+        if value is not None and not valid:
+            raise InputError(f"{reading.name}: {name} must be {expected}, but it is {value!r}.")
+
+
+def kind_of_content(raw: bytes) -> str:
+    kinds = (kind for kind, start in _SIGNATURES.items() if re.match(start, raw, re.DOTALL))
+    return next(kinds, "text")
+
+
+def _read(raw: bytes, reading: Reading) -> pd.DataFrame:
+    kind = kind_of_content(raw)
+    packed = kind in _DECOMPRESS
+    if packed:
+        with reading.as_format(f"a {kind} file"):
+            raw = _DECOMPRESS[kind](raw)
+        kind = kind_of_content(raw)
+    if kind == "text":
+        return read_delimited(raw, reading)
+    if kind == "r":
+        return read_r(raw, reading)
+    if kind == "pdf":
+        raise DataError(f"{reading.name} is a PDF document. Save its table as CSV.")
+    if packed or (kind == "zip" and not _is_workbook(raw, reading)):
+        raise DataError(
+            f"{reading.name} is an archive or a document; expected a table. Unpack it, or save its"
+            " table as CSV."
+        )
+    if kind in ("zip", "xls"):
+        return read_spreadsheet(raw, reading)
+    if kind in ("parquet", "feather"):
+        return read_arrow(raw, reading, kind)
+    return read_readstat(reading, kind)
+
+
+def _is_workbook(raw: bytes, reading: Reading) -> bool:
+    with reading.as_format("a workbook"), zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        return not _WORKBOOK_PARTS.isdisjoint(archive.namelist())

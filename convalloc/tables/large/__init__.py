@@ -1,0 +1,1 @@
+"""Files too large for memory, reduced to groups of rows by DuckDB."""

@@ -1,0 +1,78 @@
+"""A Parquet file for DuckDB to scan."""
+
+import io
+import re
+from collections import deque
+from typing import Any
+
+import pandas as pd
+
+from convalloc.errors import DataError, import_extra
+from convalloc.tables.formats.statistical import read_arrow
+from convalloc.tables.large.sources import END_BYTES, NeedsMemory, Source, literal
+from convalloc.tables.reading import Reading
+
+_END_ROWS = 5000
+_PLAIN_TYPES = re.compile(
+    r"bool|u?int\d+|float|double|(large_)?(string|binary)|string_view|null|decimal128.*|date32.*"
+    r"|timestamp\[(ns|[mu]?s.*)\]"
+)
+
+
+class ParquetSource(Source):
+    def __init__(self, reading: Reading) -> None:
+        self.reading = reading
+        arrow = import_extra("pyarrow", "parquet", f"Reading {reading.name}")
+        from pyarrow import parquet
+
+        with reading.as_format("a Parquet file"), reading.path.open("rb") as raw:
+            file = parquet.ParquetFile(raw, buffer_size=END_BYTES, pre_buffer=False)
+            self._fields = list(file.schema_arrow)
+            about = file.metadata
+            groups = [at for at in range(about.num_row_groups) if about.row_group(at).num_rows]
+            if not groups:
+                raise DataError(f"{reading.name} has no rows of data.")
+            first = next(file.iter_batches(_END_ROWS, groups[:1], use_threads=False))
+            last = deque(file.iter_batches(_END_ROWS, groups[-1:], use_threads=False), maxlen=1)
+            self.ends = _tidied(arrow.Table.from_batches([first, *last]), reading)
+
+    def _type(self, position: int) -> Any:
+        stored = self._fields[position].type
+        return stored.value_type if str(stored).startswith("dictionary") else stored
+
+    def scan(self, file: str) -> str:
+        names = ", ".join(f"c{at}" for at in range(len(self._fields)))
+        table = f"read_parquet({literal(file)}, hive_partitioning = false)"
+        return f"SELECT *, NULL::VARCHAR AS flaw FROM {table} AS file({names})"
+
+    def is_numeric(self, position: int) -> bool:
+        return bool(re.fullmatch(r"bool|u?int\d+|float|double", str(self._type(position))))
+
+    def check(self, connection: Any, file: str, positions: list[int]) -> None:
+        for at in positions:
+            is_extension = b"ARROW:extension:name" in (self._fields[at].metadata or {})
+            if is_extension or not _PLAIN_TYPES.fullmatch(str(self._type(at))):
+                raise NeedsMemory(
+                    f"{self.reading.name}, column {self.ends.columns[at]!r}: expected text, numbers"
+                    f" or dates, but its type is {self._fields[at].type}.",
+                    "Store that column as text.",
+                )
+
+    def fetch(self, rows: Any, positions: list[int]) -> pd.DataFrame:
+        import pyarrow
+
+        found = pyarrow.table(rows)
+        columns = {}
+        for at, cells in zip(positions, found.columns, strict=True):
+            is_empty = str(self._type(at)) == "null"
+            columns[self.ends.columns[at]] = cells if is_empty else cells.cast(self._type(at))
+        return _tidied(pyarrow.table(columns), Reading(self.reading.path))
+
+
+def _tidied(table: Any, reading: Reading) -> pd.DataFrame:
+    """An Arrow table through the ordinary reader."""
+    from pyarrow import feather
+
+    raw = io.BytesIO()
+    feather.write_feather(table.replace_schema_metadata().unify_dictionaries(), raw, "uncompressed")
+    return read_arrow(raw.getvalue(), reading, "feather")

@@ -1,0 +1,211 @@
+"""Group a file's rows into cells with DuckDB.
+
+SQL reads only plain, acceptable numbers. Any other value (an empty cell, `NA`, `80%`, a typing
+error) makes a cell of its own, so that the ordinary parser judges it and counts its rows.
+"""
+
+import os
+import re
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from convalloc._arrays import Floats
+from convalloc.errors import DataError, listing
+from convalloc.tables import ranges
+from convalloc.tables.large.sources import NeedsMemory, Source, literal
+from convalloc.tables.moments import Moments
+from convalloc.tables.notation import OTHER_MARK
+from convalloc.tables.ranges import Range
+
+MOST_CELLS = 5_000_000
+_SETTINGS: dict[str, Any] = {
+    "autoinstall_known_extensions": False,
+    "autoload_known_extensions": False,
+    "python_enable_replacements": False,
+    # One thread adds in the file's order, so every run gives the same digits.
+    "threads": 1,
+    "memory_limit": "400MB",
+}
+_ACCEPTS = {
+    ranges.FINITE: "abs({0}) <= 1e100",
+    ranges.NON_NEGATIVE: "{0} BETWEEN 0 AND 1e100",
+    ranges.RATE: "{0} > 0 AND {0} <= 1",
+}
+# Running variances lose about as many digits as the mean has more than the standard deviation.
+_LARGEST_MEAN_IN_SDS = 1e4
+
+
+@dataclass(frozen=True)
+class Averaged:
+    """A column to average over each cell, and how its plain numbers are written."""
+
+    position: int
+    allowed: tuple[Range, ...]
+    decimal: str | None
+    has_thousands: bool
+
+
+@dataclass(frozen=True)
+class Cells:
+    # The first row of each cell, in the file's order and indexed by its place there.
+    first_rows: pd.DataFrame
+    counts: Floats
+    # For each averaged column. The mean is NaN where the cell's value is not plain.
+    moments: dict[str, Moments]
+
+
+def group(source: Source, keys: list[int], averaged: list[Averaged]) -> Cells:
+    """The rows that agree in the columns at `keys`."""
+    positions = keys + [column.position for column in averaged]
+    with _connection(source.reading.name) as connection:
+        file = _pattern(connection, source)
+        source.check(connection, file, positions)
+        query = _Query(source, file, keys, averaged)
+        connection.execute(f"CREATE TABLE cells AS {query.cells()}")
+        _check_cells(connection, source, keys)
+        ordered = "FROM cells ORDER BY first"
+        found = connection.sql(
+            f"SELECT first, count {query.listed('mean{0}, squares{0}')} {ordered}"
+        ).df()
+        if any(_loses_digits(found, column.position) for column in averaged):
+            found = connection.sql(query.second_pass()).df()
+        names = ", ".join(f"c{at}" for at in positions)
+        first_rows = source.fetch(connection.sql(f"SELECT {names} {ordered}"), positions)
+    first_rows.index = pd.Index(found["first"].to_numpy() - 1)
+    counts = found["count"].to_numpy(np.float64)
+    moments = {}
+    for at in positions[len(keys) :]:
+        mean = found[f"mean{at}"].to_numpy(np.float64, na_value=np.nan, copy=True)
+        squares = found[f"squares{at}"].to_numpy(np.float64, na_value=0.0)
+        # What is left when values cancel is rounding error, and must not pass for a mean.
+        mean[np.abs(mean) <= 1e-15 * np.sqrt(squares / counts)] = 0.0
+        moments[source.ends.columns[at]] = Moments(mean, squares)
+    return Cells(first_rows, counts, moments)
+
+
+class _Query:
+    def __init__(
+        self, source: Source, file: str, keys: list[int], averaged: list[Averaged]
+    ) -> None:
+        self._positions = [column.position for column in averaged]
+        self._keys = [f"c{at}" for at in keys]
+        self._keys += [f"{name}{at}" for at in self._positions for name in ("odd", "which")]
+        parsed = "".join(f", {_number(source, own)} AS v{own.position}" for own in averaged)
+        accepted = "".join(f", {_accepted(own)} AS x{own.position}" for own in averaged)
+        odd = self.listed(
+            "x{0} IS NULL AS odd{0}, CASE WHEN x{0} IS NULL THEN c{0} END AS which{0}"
+        )
+        rows = f"SELECT *, row_number() OVER () AS place {parsed} FROM ({source.scan(file)})"
+        self._units = f"(SELECT * {odd} FROM (SELECT * {accepted} FROM ({rows})))"
+
+    def listed(self, template: str) -> str:
+        return "".join(", " + template.format(at) for at in self._positions)
+
+    def cells(self) -> str:
+        keys = ", ".join(self._keys)
+        moments = self.listed(
+            "first(c{0}) AS c{0}, var_pop(x{0}) * count(*) AS squares{0},"
+            " if(min(x{0}) = max(x{0}), min(x{0}), favg(x{0})) AS mean{0}"
+        )
+        return f"""SELECT {keys}, flaw, min(place) AS first, count(*) AS count {moments}
+            FROM {self._units} GROUP BY {keys}, flaw"""
+
+    def second_pass(self) -> str:
+        """The moments again, from deviations about the first pass's means."""
+        same = " AND ".join(f"u.{key} IS NOT DISTINCT FROM c.{key}" for key in self._keys)
+        moments = self.listed(
+            "first(c.mean{0}) + favg(u.x{0} - c.mean{0}) AS mean{0},"
+            " var_pop(u.x{0} - c.mean{0}) * count(*) AS squares{0}"
+        )
+        return f"""SELECT c.first, count(*) AS count {moments}
+            FROM {self._units} AS u JOIN cells AS c ON {same} GROUP BY c.first ORDER BY c.first"""
+
+
+def _number(source: Source, column: Averaged) -> str:
+    cell, mark = f"c{column.position}", column.decimal
+    if source.is_numeric(column.position):
+        return f"{cell}::DOUBLE"
+    text = digits = f"{cell}::VARCHAR"
+    pattern = r"\d+"
+    if mark is not None:
+        pattern = rf"(\d+([{mark}]\d*)?|[{mark}]\d+)([eE][+-]?\d{{1,3}})?"
+        if column.has_thousands:
+            pattern += rf"|[1-9]\d{{0,2}}([{OTHER_MARK[mark]}]\d{{3}})+([{mark}]\d*)?"
+            digits = f"replace({digits}, '{OTHER_MARK[mark]}', '')"
+        if mark == ",":
+            digits = f"replace({digits}, ',', '.')"
+    is_plain = f"regexp_full_match({text}, ' *[+-]?({pattern}) *')"
+    return f"CASE WHEN {is_plain} THEN TRY_CAST({digits} AS DOUBLE) END"
+
+
+def _accepted(column: Averaged) -> str:
+    value = f"v{column.position}"
+    tests = " AND ".join(_ACCEPTS[allowed].format(value) for allowed in column.allowed)
+    return f"CASE WHEN {tests} THEN {value} END"
+
+
+def _loses_digits(found: pd.DataFrame, position: int) -> bool:
+    sd = np.sqrt(found[f"squares{position}"] / found["count"])
+    return bool(((sd > 0) & (found[f"mean{position}"].abs() > _LARGEST_MEAN_IN_SDS * sd)).any())
+
+
+def _check_cells(connection: Any, source: Source, keys: list[int]) -> None:
+    name = source.reading.name
+    flawed = "SELECT first, flaw FROM cells WHERE flaw IS NOT NULL ORDER BY first LIMIT 1"
+    for row, flaw in connection.sql(flawed).fetchall():
+        raise NeedsMemory(f"{name}, data row {row:,}: found {flaw}.", "Correct that line.")
+    [(count,)] = connection.sql("SELECT count(*) FROM cells").fetchall()
+    if count > MOST_CELLS:
+        raise NeedsMemory(
+            f"{name} has {count:,} cells; the limit is {MOST_CELLS:,}.",
+            f"Check that none of {listing(source.ends.columns[keys])} identifies single units, and"
+            " write the variables as plain numbers.",
+        )
+
+
+def _pattern(connection: Any, source: Source) -> str:
+    """The file's path for DuckDB, which takes `*`, `?` and `[` for wildcards."""
+    path = os.path.abspath(source.reading.path.resolve())
+    pattern = re.sub(r"[*?\[]", r"[\g<0>]", path)
+    # A name that is not Unicode cannot be written in SQL.
+    if not re.search("[\ud800-\udfff]", path):
+        found = connection.sql(f"SELECT file FROM glob({literal(pattern)})").fetchall()
+        if len(found) == 1 and os.path.samefile(found[0][0], path):
+            return pattern
+    raise NeedsMemory(
+        f"{source.reading.name}: DuckDB cannot open a file by this path.",
+        "Use only letters and digits in its name and its folders' names.",
+    )
+
+
+@contextmanager
+def _connection(name: str) -> Iterator[Any]:
+    import duckdb
+
+    with (
+        tempfile.TemporaryDirectory(prefix="convalloc-") as folder,
+        duckdb.connect(config=_SETTINGS | {"temp_directory": folder}) as connection,
+    ):
+        try:
+            connection.execute("SET enable_progress_bar = false")
+            yield connection
+        except (duckdb.Error, RuntimeError) as error:
+            # DuckDB answers Ctrl-C with an error of its own.
+            if isinstance(error, duckdb.InterruptException) or str(error) == "Query interrupted":
+                raise KeyboardInterrupt from None
+            reason = " ".join(str(error).split("\n")[:3])[:300].rstrip(". ")
+            if isinstance(error, duckdb.OutOfMemoryException):
+                raise DataError(
+                    f"{name} could not be summarised ({reason}). Group by fewer columns, or free"
+                    f" disk space in {tempfile.gettempdir()}."
+                ) from error
+            raise NeedsMemory(
+                f"{name} cannot be read by DuckDB ({reason}).",
+                "Save it again as Parquet, or as CSV in UTF-8 with one kind of line end.",
+            ) from error

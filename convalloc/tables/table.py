@@ -1,0 +1,203 @@
+"""A user's table: columns by name, as labels, numbers or flags, with errors that name the cell."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from convalloc._arrays import Flags, Floats, Ints, Labels
+from convalloc.errors import DataError, listing, unknown
+from convalloc.tables.numbers import LIKELY_POINT, parse_numbers
+from convalloc.tables.ranges import Range
+
+JOINER = " / "
+# `DataFrame.attrs` key under which a file reader leaves `source`, `decimal` and `notices`.
+ORIGIN = "convalloc"
+
+_TRUE = ("1", "1.0", "true", "t", "yes", "y")
+_FALSE = ("0", "0.0", "false", "f", "no", "n")
+
+
+def label_of(value: object) -> str:
+    """A cell as a label. Whole floats lose their `.0`, which readers add and people do not."""
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    if isinstance(value, tuple):
+        return JOINER.join(map(label_of, value))
+    return str(value)
+
+
+def to_pandas(data: Any) -> pd.DataFrame:
+    if isinstance(data, pd.DataFrame):
+        named = [name for name in data.index.names if name is not None and name not in data.columns]
+        return (data.reset_index(named) if named else data).reset_index(drop=True)
+    if hasattr(data, "collect_schema") and hasattr(data, "collect"):
+        data = data.collect()
+    if hasattr(data, "read_all"):
+        data = data.read_all()
+    if hasattr(data, "to_pandas"):
+        try:
+            converted = data.to_pandas()
+        except ImportError:
+            if not hasattr(data, "get_columns"):
+                raise
+            # Polars converts through pyarrow, which may not be installed.
+            converted = pd.DataFrame({each.name: each.to_numpy() for each in data.get_columns()})
+        if isinstance(converted, pd.DataFrame):
+            return to_pandas(converted)
+    try:
+        if isinstance(data, Mapping | list):
+            return pd.DataFrame(data)
+    except ValueError as error:
+        raise DataError(f"The columns do not form a table: {error}.") from error
+    raise DataError(
+        f"Expected a table (pandas, Polars, Arrow or a dict of columns), got {type(data).__name__}."
+        " Read a file with convalloc.read_table first."
+    )
+
+
+class Table:
+    def __init__(self, data: Any) -> None:
+        frame = to_pandas(data)
+        origin = frame.attrs.get(ORIGIN, {})
+        self.data = frame.set_axis([label_of(name) for name in frame.columns], axis="columns")
+        self.data.attrs = {}
+        self.source: str = origin.get("source", "The table")
+        self.decimal: str | None = origin.get("decimal", LIKELY_POINT)
+        self.notices: list[str] = list(origin.get("notices", ()))
+        self.paths: tuple[str, ...] = tuple(origin.get("paths", ()))
+        self._row_names: tuple[str, Ints, Labels] | None = None
+        self._codes: dict[str, tuple[Ints, Labels]] = {}
+        if self.data.empty:
+            raise DataError(f"{self.source} has no rows of data.")
+
+    def __len__(self) -> int:
+        return len(self.data)
+
+    @property
+    def columns(self) -> list[str]:
+        return list(self.data.columns)
+
+    def keep(self, rows: Flags) -> None:
+        """Leave out the other rows. Errors go on counting rows as the user's table does."""
+        self.data = self.data[rows]
+        self._row_names = None
+        self._codes.clear()
+
+    def find(self, name: str) -> str | None:
+        """The column of this name, forgiving letter case and stray spaces."""
+        wanted = name.strip().casefold()
+        found = [column for column in self.columns if column == name] or [
+            column for column in self.columns if column.strip().casefold() == wanted
+        ]
+        if len(found) > 1:
+            raise DataError(
+                f"{self.source}: {len(found)} columns match {name!r}: {listing(found)}."
+                " Give each column its own name."
+            )
+        return found[0] if found else None
+
+    def resolve(self, name: str) -> str:
+        found = self.find(name) if isinstance(name, str) else None
+        if found is None:
+            raise DataError(f"{self.source}: {self.unknown_column(name)}")
+        return found
+
+    def unknown_column(self, name: str) -> str:
+        if re.fullmatch(r"-?[\d.]+", str(name)):
+            return f"There is no column {name!r}. To give a number, leave out the quotes."
+        return unknown("column", name, self.columns)
+
+    def codes(self, names: Sequence[str]) -> tuple[Ints, Labels]:
+        """Each row's group and the groups' labels, in order of first appearance."""
+        codes, labels = self._column_codes(self.resolve(names[0]))
+        for name in names[1:]:
+            inner, inner_labels = self._column_codes(self.resolve(name))
+            codes, pairs = pd.factorize(codes * len(inner_labels) + inner)
+            left, right = np.divmod(pairs, len(inner_labels))
+            labels = labels[left] + JOINER + inner_labels[right]
+        if len(names) > 1 and (repeated := pd.Index(labels, dtype=object).duplicated()).any():
+            raise DataError(
+                f"{self.source}: two combinations of {listing(names)} both read"
+                f" {labels[repeated][0]!r}. Remove {JOINER!r} from the labels."
+            )
+        return codes, labels
+
+    def name_rows(self, kind: str, names: Sequence[str]) -> tuple[Ints, Labels]:
+        """The `codes` of these columns. From now on an error says which `kind` a row belongs to."""
+        codes, labels = self.codes(names)
+        self._row_names = kind, codes, labels
+        return codes, labels
+
+    def _column_codes(self, column: str) -> tuple[Ints, Labels]:
+        if column not in self._codes:
+            codes, values = pd.factorize(self.data[column])
+            labels = np.asarray(values, dtype=object)
+            if not isinstance(values.dtype, pd.StringDtype):
+                # 1 and "1" in a mixed column are one label.
+                merged, labels = pd.factorize(np.array([*map(label_of, labels)], dtype=object))
+                codes = np.append(merged, -1)[codes]
+            blank = np.append(labels == "", True)[codes]
+            if blank.any():
+                self.reject(column, blank, "a label")
+            self._codes[column] = codes, labels
+        return self._codes[column]
+
+    def numbers(self, name: str, allowed: Range, may_be_empty: Flags | bool = False) -> Floats:
+        """A column's values. Cells that may be empty, and are, come back as NaN."""
+        column = self.resolve(name)
+        try:
+            values, empty = parse_numbers(self.data[column], self.decimal)
+        except DataError as error:
+            raise DataError(f"{self.source}, column {column!r}: {error}") from None
+        bad = allowed.rejects(values) & ~(empty & may_be_empty)
+        if bad.any():
+            self.reject(column, bad, allowed.explain(values[np.argmax(bad)]))
+        return values
+
+    def flags(self, name: str) -> Flags:
+        column = self.resolve(name)
+        text = self.data[column].astype("string").fillna("").str.strip().str.casefold()
+        bad = ~text.isin(_TRUE + _FALSE).to_numpy(dtype=bool)
+        if bad.any():
+            self.reject(column, bad, "1 or 0 (or true or false, yes or no)")
+        return text.isin(_TRUE).to_numpy(dtype=bool)
+
+    def place(self, row: int) -> str:
+        """Where a row is, in words."""
+        position = f"data row {int(self.data.index[row]) + 1:,}"
+        if self._row_names is None:
+            return position
+        kind, codes, labels = self._row_names
+        return f"{kind} {labels[codes[row]]!r} ({position})"
+
+    def reject(self, column: str, bad: Flags, expected: str, advice: str = "") -> NoReturn:
+        row, count = int(np.argmax(bad)), int(bad.sum())
+        cell = self.data[column].iloc[row]
+        came = "the cell is empty" if pd.isna(cell) or cell == "" else f"found {str(cell)!r}"
+        advice = advice or (
+            "Correct that cell." if count == 1 else f"Correct all {count:,} such cells."
+        )
+        raise DataError(
+            f"{self.source}, column {column!r}, {self.place(row)}:"
+            f" expected {expected}, but {came}. {advice}"
+        )
+
+    def per_group(
+        self, name: str, values: Floats, codes: Ints, count: int, describe: Callable[[int], str]
+    ) -> Floats:
+        """The one value that a column takes in each group. Code -1 is no group."""
+        inside = codes >= 0
+        result = np.zeros(count)
+        result[codes[inside][::-1]] = values[inside][::-1]
+        differs = inside & (values != result[codes])
+        if differs.any():
+            row = int(np.argmax(differs))
+            raise DataError(
+                f"{self.source}, column {self.resolve(name)!r}: expected one value for all of"
+                f" {describe(codes[row])}, but found {result[codes[row]]:g} and, in"
+                f" {self.place(row)}, {values[row]:g}. Make them agree, or group by this column."
+            )
+        return result
