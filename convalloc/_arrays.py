@@ -73,6 +73,12 @@ def ratio(top: Any, bottom: Any, otherwise: float = 0.0) -> Floats:
     return np.where(zero, otherwise, np.divide(top, bottom + zero))
 
 
+def same_label(label: str | None, count: int) -> Labels:
+    labels = np.empty(count, dtype=object)
+    labels.fill(label)
+    return labels
+
+
 def frozen(values: NDArray[Any]) -> NDArray[Any]:
     """The same array, made read-only."""
     values.flags.writeable = False

@@ -9,7 +9,6 @@ from convalloc.errors import (
     NonConvexError,
     SolveError,
 )
-from convalloc.evaluation import Evaluation
 from convalloc.measures.base import Measure
 from convalloc.measures.combinations import Maximum
 from convalloc.measures.criteria import G1, Bankier, Longford, MolefeClark
@@ -32,23 +31,26 @@ from convalloc.population.large_frames.summary import summarize_frame
 from convalloc.population.scenarios import Scenario
 from convalloc.population.strata import Strata
 from convalloc.population.variables import Variable
-from convalloc.problem import Problem
+from convalloc.problem.evaluation import Evaluation
+from convalloc.problem.evidence import Certificate, Safety
+from convalloc.problem.problem import Problem
+from convalloc.problem.repair import Repair
+from convalloc.problem.result import Result
+from convalloc.problem.whole_numbers import IntegerDesign
 from convalloc.problem_files.bethel import bethel_problem
 from convalloc.problem_files.bethel_output import bethel_tables
 from convalloc.problem_files.problem_file import read_problem
-from convalloc.repaired import Repair
-from convalloc.result import Certificate, Result, Safety
-from convalloc.studies.comparison import Comparison, compare
+from convalloc.studies.binding_ranges import BindingRange, binding_range
+from convalloc.studies.comparison.comparison import Comparison, compare
 from convalloc.studies.drawing import draw
-from convalloc.studies.frontiers import BindingRange, binding_range, frontier
 from convalloc.studies.households import HouseholdReport, household_report
 from convalloc.studies.national_priority import national_priority
 from convalloc.studies.rules import OptimalPower, Rule, optimal_power
-from convalloc.studies.simulation import Simulation, simulate
-from convalloc.studies.sweeps import Sweep, sweep
+from convalloc.studies.simulation.simulation import Simulation, simulate
+from convalloc.studies.sweeps.frontiers import frontier
+from convalloc.studies.sweeps.sweep import Sweep, sweep
 from convalloc.studies.what_ifs import WhatIf, what_if
 from convalloc.tables.files import read_table
-from convalloc.whole_numbers import IntegerDesign
 
 __all__ = [
     "CV",

@@ -39,6 +39,11 @@ def difference(value: float | None, unit: str, digits: int = 5) -> str:
     return quantity(value, unit, digits).replace("%", " pt")
 
 
+def span(least: float, most: float, unit: str) -> str:
+    """From one quantity to another, or only one if both ends read alike."""
+    return " to ".join(dict.fromkeys(quantity(end, unit) for end in (least, most)))
+
+
 def the(description: str) -> str:
     """A measure's description as the subject of a sentence. A person's name takes no article."""
     return description if re.match(r"[\w ]+'s |\d", description) else f"the {description}"

@@ -2,7 +2,8 @@
 
 import difflib
 import importlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from itertools import islice
 from types import ModuleType
 from typing import TypeVar
@@ -64,6 +65,15 @@ def require(value: object, kind: type[T]) -> T:
     attribute = kind.__name__.lower()
     hint = f" Pass its .{attribute}." if hasattr(type(value), attribute) else ""
     raise InputError(f"Expected {kind.__name__}, but got {type(value).__name__}.{hint}")
+
+
+@contextmanager
+def about(subject: str) -> Iterator[None]:
+    """Say which part of the problem an input error comes from."""
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(f"{subject}: {error}") from None
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:

@@ -20,17 +20,17 @@ from convalloc.cli.reading import (
 from convalloc.errors import InputError
 
 if TYPE_CHECKING:
-    from convalloc.problem import Problem
-    from convalloc.result import Result
+    from convalloc.problem.problem import Problem
+    from convalloc.problem.result import Result
 
 commands = typer.Typer()
 
 
 def _solved(problem: "Problem", quota: int | None, **settings: Any) -> "Result":
+    from convalloc.problem.inside import origin_of, with_origin
+
     if quota is not None:
-        origin = problem._origin
-        problem = problem.replace(quota=quota)
-        problem._origin = origin
+        problem = with_origin(problem.replace(quota=quota), origin_of(problem))
     return problem.solve(**settings)
 
 
@@ -173,9 +173,10 @@ def bethel(
         write_whole(write_problem, text.encode(), output.inputs, replace=force)
         say(f"Wrote {write_problem}")
     if result.status == "optimal" and any(tables):
-        for path, table in zip(tables, bethel_tables(result), strict=True):
+        names = ("Allocation", "Sensitivity")
+        for path, name, table in zip(tables, names, bethel_tables(result), strict=True):
             if path is not None:
-                save_table(table, path, output.inputs, replace=True)
+                save_table(table, name, path, output.inputs, replace=True)
                 say(f"Wrote {path}")
     _finish(result, output)
 
@@ -206,6 +207,8 @@ def draw(
     import secrets
 
     from convalloc.population.allocations import read_allocation
+    from convalloc.population.strata import population_of
+    from convalloc.problem.inside import input_paths, notices_of
     from convalloc.problem_files.problem_file import ProblemFile
     from convalloc.reports.csv_text import to_csv
     from convalloc.reports.saving import check_table_output, save_table
@@ -221,14 +224,15 @@ def draw(
     if sheet and not frame:
         raise InputError("--sheet goes with --frame. Name other sheets in the problem file.")
     stated = ProblemFile(problem, data).problem(units=True)
-    inputs = stated._inputs + tuple(str(path) for path in (allocation, frame) if path)
+    inputs = input_paths(stated) + tuple(str(path) for path in (allocation, frame) if path)
     if out is not None:
         check_table_output(out, inputs)
     units = None if frame is None else read_table(frame, sheet=sheet)
     sizes: Any = column
-    notices = stated._origin.notices + stated._compiled.notices
+    notices = notices_of(stated)
     if allocation is not None:
-        n = read_allocation(allocation_table(allocation, column), stated.strata, column, whole=True)
+        table = allocation_table(allocation, column)
+        n = read_allocation(table, population_of(stated.strata), column, whole=True)
         sizes = dict(zip(stated.strata.labels, n, strict=True))
     elif column is None:
         sizes = _solved(stated, quota, exact=exact, time_limit=time_limit)
@@ -239,7 +243,7 @@ def draw(
     if out is None:
         _print_bytes(to_csv(sample))
     else:
-        save_table(sample, out, inputs, replace=force)
+        save_table(sample, "Sample", out, inputs, replace=force)
     say(f"Drew {len(sample):,} units with --seed {seed}" + (f" into {out}" if out else ""))
 
 

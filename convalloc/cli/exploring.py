@@ -26,11 +26,11 @@ def named_designs(
     source: "ProblemFile", rules: list[str] | None, allocations: list[Path] | None
 ) -> dict[str, Any] | None:
     """The designs named on the command line; else the problem file's rules."""
-    from convalloc.studies.rules import Rule
+    from convalloc.studies.rules import parse_rule
 
     if not rules and source.document.compare is not None:
         rules = source.document.compare.rules
-    designs: dict[str, Any] = {(rule := Rule._parse(text)).describe(): rule for text in rules or []}
+    designs: dict[str, Any] = {(rule := parse_rule(text)).describe(): rule for text in rules or []}
     for path in allocations or []:
         designs[_own_name(path, designs)] = allocation_table(path)
     return designs or None
@@ -62,8 +62,9 @@ def compare(
     everything: shared.All = False,
 ) -> None:
     """Set the optimum beside classical rules and other designs, at one sample size."""
+    from convalloc.problem.inside import input_paths
     from convalloc.problem_files.problem_file import ProblemFile, read_problem
-    from convalloc.studies import comparison
+    from convalloc.studies.comparison import comparison
 
     source = ProblemFile(problem, data)
     stated, designs = source.problem(), named_designs(source, rules, allocations)
@@ -71,7 +72,7 @@ def compare(
     for path in others or []:
         designs = designs or {}
         designs[_own_name(path, designs)] = other = read_problem(path, data=data)
-        inputs += map(Path, other._inputs)
+        inputs += map(Path, input_paths(other))
     if (own := source.document.compare) is not None:
         size = own.size if size is None else size
         baseline = baseline or (None if rules else own.baseline)
@@ -94,7 +95,7 @@ def _values(text: str, whole: str) -> list[Any]:
     """A list `a,b,c`, or a grid `start:stop:count`."""
     import numpy as np
 
-    from convalloc.studies.sweeps import MOST_POINTS
+    from convalloc.studies.sweeps.sweep import MOST_POINTS
     from convalloc.tables.ranges import COUNT, FINITE
 
     if ":" not in text:
@@ -145,7 +146,7 @@ def sweep(
 ) -> None:
     """Solve over many values of limits or parameters, such as a CV, the budget, q, G or rho."""
     from convalloc.problem_files.problem_file import read_problem
-    from convalloc.studies import sweeps
+    from convalloc.studies.sweeps import sweep as sweeps
 
     values = {key: _values(text, whole) for key, text, whole in _assignments(vary, "canada=5%,6%")}
     stated = read_problem(problem, data=data)
@@ -171,7 +172,7 @@ def frontier(
 ) -> None:
     """Trace the trade-off between cost and precision."""
     from convalloc.problem_files.problem_file import read_problem
-    from convalloc.studies import frontiers
+    from convalloc.studies.sweeps import frontiers
 
     stated = read_problem(problem, data=data)
     output = Output(stated, out, as_json, everything)
@@ -189,10 +190,10 @@ def binding_range(
 ) -> None:
     """Find how far one limit can move before other rows bind."""
     from convalloc.problem_files.problem_file import read_problem
-    from convalloc.studies import frontiers
+    from convalloc.studies import binding_ranges
 
     stated = read_problem(problem, data=data)
-    Output(stated, out, as_json).deliver(frontiers.binding_range(stated, limit))
+    Output(stated, out, as_json).deliver(binding_ranges.binding_range(stated, limit))
 
 
 @commands.command("what-if")

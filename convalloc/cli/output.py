@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 from convalloc._words import printable
 
 if TYPE_CHECKING:
-    from convalloc.outcome import Outcome
-    from convalloc.problem import Problem
+    from convalloc.problem.outcome import Outcome
+    from convalloc.problem.problem import Problem
 
 INFEASIBLE, BAD_INPUT, UNCERTIFIED, INTERRUPTED = 1, 2, 3, 130
 
@@ -29,8 +29,10 @@ class Output:
         everything: bool = False,
         inputs: tuple[Path, ...] = (),
     ) -> None:
+        from convalloc.problem.inside import input_paths
+
         self._out, self._as_json, self._everything = out or [], as_json, everything
-        self.inputs = problem._inputs + tuple(map(str, inputs))
+        self.inputs = input_paths(problem) + tuple(map(str, inputs))
         if self._out:
             from convalloc.reports.saving import check_output
 
@@ -38,12 +40,14 @@ class Output:
                 check_output(path, self.inputs)
 
     def deliver(self, outcome: "Outcome") -> None:
+        from convalloc.problem.outcome import contents
+
         for notice in outcome.notices:
             say(f"Note: {notice}")
         for path in self._out:
             from convalloc.reports.saving import save
 
-            save(outcome, path, self.inputs)
+            save(contents(outcome), path, self.inputs)
             say(f"Wrote {path}")
         try:
             self._print(outcome)
@@ -55,6 +59,7 @@ class Output:
         if self._as_json:
             print(outcome.to_json(), flush=True)
             return
+        from convalloc.problem.outcome import contents
         from convalloc.reports.terminal import to_console
 
-        to_console(outcome, self._everything)
+        to_console(contents(outcome), self._everything)

@@ -35,7 +35,7 @@ def simulate(
 ) -> None:
     """Sample a frame many times, and set each area's errors beside the planned precision."""
     from convalloc.problem_files.problem_file import ProblemFile
-    from convalloc.studies import simulation
+    from convalloc.studies.simulation import simulation
 
     source = ProblemFile(problem, data)
     stated, designs = source.problem(units=True), named_designs(source, rules, allocations)

@@ -1,1 +1,1 @@
-"""Labelled convex functions of the stratum sample sizes."""
+"""Labelled convex functions of a design's unknowns, their estimators, and limits on them."""

@@ -2,24 +2,33 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from convalloc._arrays import Floats, Labels
+from convalloc._arrays import Floats, Labels, same_label
 from convalloc.errors import InputError, require
 from convalloc.measures.estimators import Estimator
+from convalloc.measures.labelled import LabelledRows
 from convalloc.measures.named_estimators import estimator_for
-from convalloc.measures.rows import Rows, same_label
-from convalloc.population.allocations import read_allocation
-from convalloc.population.domains import By, Domains, Where, as_filter, as_names
-from convalloc.population.strata import Strata
+from convalloc.measures.rows import Rows, labelled
+from convalloc.population.allocations import read_point
+from convalloc.population.domains import Domains
+from convalloc.population.grouping import By, Where, as_filter, as_names
+from convalloc.population.strata import Strata, design_of, each_stratum, population_of
 from convalloc.tables import ranges
 
 if TYPE_CHECKING:
     from convalloc.measures.limits import Limit
+
+
+class Values(NamedTuple):
+    groups: Labels
+    variables: Labels
+    values: Floats
 
 
 class Measure(ABC):
@@ -37,28 +46,44 @@ class Measure(ABC):
 
     @abstractmethod
     def rows(self, strata: Strata) -> Rows:
-        """The measure's formula for this population."""
+        """The measure's formula for a population.
+
+        Args:
+            strata: The population.
+        """
 
     def describe(self) -> str:
         """The measure in a few words, for reports."""
         return type(self).__name__
 
     def values(self, strata: Strata, allocation: Any) -> pd.DataFrame:
-        """The measure's `group`, `variable` and `value` under an allocation."""
-        groups, variables, values = self._values(
-            strata, read_allocation(allocation, require(strata, Strata))
-        )
-        labels = pd.DataFrame({"group": groups, "variable": variables}, dtype=object)
-        return labels.assign(value=values)
+        """The measure's `group`, `variable` and `value` under an allocation.
+
+        Args:
+            strata: The population.
+            allocation: As for `Problem.evaluate`.
+        """
+        design = design_of(require(strata, Strata))
+        found = self._values(strata, read_point(allocation, design))
+        labels = pd.DataFrame({"group": found.groups, "variable": found.variables}, dtype=object)
+        return labels.assign(value=found.values)
 
     def sum(self, weights: Any = 1.0) -> "Measure":
-        """The rows added up. `weights` is a column, or a value per group or per variable."""
+        """The rows added up.
+
+        Args:
+            weights: One number, a column, or a value per group or per variable.
+        """
         from convalloc.measures.combinations import Combined
 
         return Combined(self, "sum", weights)
 
     def max(self, weights: Any = 1.0) -> "Measure":
-        """The largest row after weighting: a row of weight 2 is held to half the value."""
+        """The largest row.
+
+        Args:
+            weights: As for `sum`. A row of weight 2 is held to half the value.
+        """
         from convalloc.measures.combinations import Combined
 
         return Combined(self, "max", weights)
@@ -110,37 +135,20 @@ class Measure(ABC):
             return Limit(self, sense, value)
         return Limit(value - self, "<=", 0.0) if sense == ">=" else Limit(self - value, sense, 0.0)
 
-    def _rows(self, strata: Strata) -> Rows:
-        """`rows`, checked, because a user may have written it."""
-        with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
-            rows = self.rows(strata)
-        if not isinstance(rows, Rows):
-            raise InputError(f"{type(self).__name__}.rows must return Rows, not {rows!r}.")
-        if not rows._shape.is_finite:
-            raise InputError(
-                f"The {self.describe()} overflows. Check for a mean that is nearly 0, and for"
-                " extreme parameters."
-            )
-        if rows._shape.width != len(strata):
-            raise InputError(
-                f"{type(self).__name__}.rows has {rows._shape.width} columns, but there are"
-                f" {len(strata)} strata. Give each stratum one column."
-            )
-        return rows
+    # What follows is for the built-in measures to override, and for `Formula` alone to call.
 
-    def _limit_rows(self, strata: Strata) -> Rows:
-        return self._rows(strata)
+    def _limit_rows(self, strata: Strata) -> LabelledRows:
+        return Formula(self, strata).rows()
 
-    def _values(self, strata: Strata, n: Floats) -> tuple[Labels, Labels, Floats]:
-        rows = self._rows(strata)
-        values = rows._values(n)
-        if rows._largest:
-            return same_label(None, 1), same_label(None, 1), values.max(keepdims=True)
-        return rows._groups, rows._variables, values
+    def _values(self, strata: Strata, x: Floats) -> Values:
+        rows = Formula(self, strata).rows()
+        values = rows.values(x)
+        if rows.largest:
+            return Values(same_label(None, 1), same_label(None, 1), values.max(keepdims=True))
+        return Values(rows.groups, rows.variables, values)
 
     def _domains(self, strata: Strata) -> Domains:
-        """The groups over which a column of limits or weights is read."""
-        return strata._each()
+        return each_stratum(strata)
 
     def _unit_in(self, strata: Strata) -> str:
         return self._unit
@@ -149,8 +157,76 @@ class Measure(ABC):
         return True
 
     def _parts(self) -> tuple["Measure", ...]:
-        """The measures that this one is built from, itself included."""
-        return (self,)
+        return ()
+
+
+@dataclass(frozen=True, eq=False)
+class Formula:
+    """A measure on one population. Other parts ask this, not the measure."""
+
+    measure: Measure
+    strata: Strata
+
+    def rows(self) -> LabelledRows:
+        """The measure's rows over all the design's unknowns. A user may have written them."""
+        measure, design = self.measure, design_of(self.strata)
+        with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
+            returned = measure.rows(self.strata)
+        if not isinstance(returned, Rows):
+            raise InputError(f"{type(measure).__name__}.rows must return Rows, not {returned!r}.")
+        rows = labelled(returned)
+        if not rows.shape.is_finite:
+            raise InputError(
+                f"The {measure.describe()} overflows. Check for a mean that is nearly 0, and for"
+                " extreme parameters."
+            )
+        shape = design.widened(rows.shape)
+        if shape.width != design.width:
+            raise InputError(
+                f"{type(measure).__name__}.rows has {shape.width} columns, but there are"
+                f" {len(self.strata)} strata. Give each stratum one column."
+            )
+        return dataclasses.replace(rows, shape=shape)
+
+    def limit_rows(self) -> LabelledRows:
+        """The rows that a limit holds, which may be a more convenient power of the measure."""
+        return self.measure._limit_rows(self.strata)
+
+    def values(self, x: Floats) -> Values:
+        return self.measure._values(self.strata, x)
+
+    @property
+    def domains(self) -> Domains:
+        """The groups over which a column of limits or weights is read."""
+        return self.measure._domains(self.strata)
+
+    @property
+    def unit(self) -> str:
+        return self.measure._unit_in(self.strata)
+
+    @property
+    def takes_percentages(self) -> bool:
+        return self.measure._takes_percentages(self.strata)
+
+
+def usual_unit(measure: Measure) -> str:
+    """Its unit whatever the variables are."""
+    return measure._unit
+
+
+def is_precision(measure: Measure) -> bool:
+    return measure._is_precision
+
+
+def parts_of(measure: Measure) -> Iterator[Measure]:
+    """The measure, then all that it is built from."""
+    yield measure
+    for inner in measure._parts():
+        yield from parts_of(inner)
+
+
+def involves_precision(measure: Measure) -> bool:
+    return any(map(is_precision, parts_of(measure)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,19 +269,24 @@ class VariableMeasure(GroupedMeasure):
             raise InputError("variable is an empty list. Name one, or leave it out for all.")
         object.__setattr__(self, "variable", as_names(self.variable, "variable"))
 
-    def _variable_names(self, strata: Strata) -> tuple[str, ...]:
-        names = as_names(self.variable, "variable") or strata.variables
-        if not names:
-            raise InputError(f"The {self._name} needs a variable, but the strata declare none.")
-        for name in names:
-            strata._cell_moments(name)
-        return names
-
     def _estimator(self, strata: Strata) -> Estimator:
         return estimator_for(getattr(self, "estimator", None), strata)
 
     def _describe_variables(self) -> str:
         return f" of {', '.join(self.variable)}" if self.variable else ""
+
+
+def variables_of(measure: VariableMeasure, strata: Strata) -> tuple[str, ...]:
+    names = as_names(measure.variable, "variable") or strata.variables
+    if not names:
+        raise InputError(f"The {measure._name} needs a variable, but the strata declare none.")
+    for name in names:
+        population_of(strata).moments_of(name)
+    return names
+
+
+def estimator_of(measure: VariableMeasure, strata: Strata) -> Estimator:
+    return measure._estimator(strata)
 
 
 def with_parameter(holder: Any, name: str, value: object) -> Any:

@@ -1,14 +1,16 @@
 """Measures built from measures: sums, weighted sums over rows, and maxima."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 
+from convalloc._arrays import Labels, same_label
 from convalloc.errors import InputError, NonConvexError
-from convalloc.measures.base import Measure
+from convalloc.measures.base import Formula, Measure, usual_unit
+from convalloc.measures.labelled import LabelledRows, notices_of, stack_rows
 from convalloc.measures.row_values import row_values
-from convalloc.measures.rows import Rows, notices_of, same_label, stack_rows
+from convalloc.measures.rows import Rows, as_rows
 from convalloc.population.domains import Domains
 from convalloc.population.strata import Strata
 from convalloc.solving.shape import add
@@ -16,28 +18,28 @@ from convalloc.tables import ranges
 from convalloc.tables.by_label import snapshot
 
 
-def _check_addable(measure: Measure, rows: Rows) -> None:
-    if rows._largest:
+def _check_addable(measure: Measure, rows: LabelledRows) -> None:
+    if rows.largest:
         raise InputError(
             f"The {measure.describe()} cannot be part of a sum. Minimise it alone, and put a limit"
             " on the other measures."
         )
-    if rows._power != 1:
+    if rows.power != 1:
         raise NonConvexError(
             f"A sum with the {measure.describe()} is not convex, because of its square root. Add"
             ' squares instead (relative_variance for CVs, variance otherwise), or use "max".'
         )
 
 
+def _shared_labels(of_parts: list[Labels]) -> Labels | None:
+    """The labels of those parts that have any; None if they disagree."""
+    named = [labels for labels in of_parts if labels[0] is not None] or of_parts[:1]
+    return named[0] if all(np.array_equal(labels, named[0]) for labels in named) else None
+
+
 class _Compound(Measure):
-    def _inner(self) -> tuple[Measure, ...]:
-        raise NotImplementedError
-
-    def _parts(self) -> tuple[Measure, ...]:
-        return (self, *(part for inner in self._inner() for part in inner._parts()))
-
     def _takes_percentages(self, strata: Strata) -> bool:
-        return all(inner._takes_percentages(strata) for inner in self._inner())
+        return all(Formula(inner, strata).takes_percentages for inner in self._parts())
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +50,7 @@ class Sum(_Compound):
     factors: tuple[float, ...]
     constant: float = 0.0
 
-    def _inner(self) -> tuple[Measure, ...]:
+    def _parts(self) -> tuple[Measure, ...]:
         return self.measures
 
     def describe(self) -> str:
@@ -61,28 +63,30 @@ class Sum(_Compound):
     def rows(self, strata: Strata) -> Rows:
         parts = []
         for measure, factor in zip(self.measures, self.factors, strict=True):
-            rows = measure._rows(strata)
+            rows = Formula(measure, strata).rows()
             if len(self.measures) > 1 or self.constant:
                 _check_addable(measure, rows)
-            parts.append(rows._scaled(np.full(len(rows), factor)))
+            parts.append(rows.scaled(np.full(len(rows), factor)))
         first = parts[0]
-        labels = {}
-        for kind in ("groups", "variables"):
-            named = [own for part in parts if (own := getattr(part, f"_{kind}"))[0] is not None]
-            same = all(np.array_equal(own, named[0]) for own in named)
-            if any(len(part) != len(first) for part in parts) or (
-                not same and kind == "groups" and len(first) > 1
-            ):
-                raise InputError(
-                    f"The parts of {self.describe()} have different rows. Give them the same"
-                    " groups, or first combine each part's rows with sum."
-                )
-            labels[kind] = named[0] if named and same else same_label(None, len(first))
-        shape = add([part._shape for part in parts]).shifted(self.constant)
-        return first._with(shape=shape, notices=notices_of(parts), **labels)
+        groups = _shared_labels([part.groups for part in parts])
+        variables = _shared_labels([part.variables for part in parts])
+        if any(len(part) != len(first) for part in parts) or (groups is None and len(first) > 1):
+            raise InputError(
+                f"The parts of {self.describe()} have different rows. Give them the same"
+                " groups, or first combine each part's rows with sum."
+            )
+        nothing = same_label(None, len(first))
+        total = replace(
+            first,
+            shape=add([part.shape for part in parts]).shifted(self.constant),
+            groups=nothing if groups is None else groups,
+            variables=nothing if variables is None else variables,
+            notices=notices_of(parts),
+        )
+        return as_rows(total)
 
     def _domains(self, strata: Strata) -> Domains:
-        return self.measures[0]._domains(strata)
+        return Formula(self.measures[0], strata).domains
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,13 +102,13 @@ class Combined(_Compound):
 
     @property
     def _unit(self) -> str:  # type: ignore[override]
-        return self.measure._unit if self._unweighted else ""
+        return usual_unit(self.measure) if self._unweighted else ""
 
     @property
     def _unweighted(self) -> bool:
         return isinstance(self.weights, float | int) and self.weights == 1
 
-    def _inner(self) -> tuple[Measure, ...]:
+    def _parts(self) -> tuple[Measure, ...]:
         return (self.measure,)
 
     def describe(self) -> str:
@@ -112,19 +116,18 @@ class Combined(_Compound):
         return f"{start} {'' if self._unweighted else 'weighted '}{self.measure.describe()}"
 
     def rows(self, strata: Strata) -> Rows:
-        rows = self.measure._rows(strata)
-        weights = row_values(
-            self.weights, self.measure, rows, strata, ranges.NON_NEGATIVE, "The weights"
-        )
+        formula = Formula(self.measure, strata)
+        rows = formula.rows()
+        weights = row_values(self.weights, formula, rows, ranges.NON_NEGATIVE, "The weights")
         if not weights.any():
             raise InputError("The weights are all 0. Give at least one row a weight.")
-        rows = rows._scaled(weights)
+        rows = rows.scaled(weights)
         if self.how == "max" or len(rows) == 1:
-            return rows._with(largest=len(rows) > 1)
+            return as_rows(replace(rows, largest=len(rows) > 1))
         _check_addable(self.measure, rows)
         nothing = same_label(None, 1)
-        shape = rows._shape.summed(np.ones(len(rows)))
-        return rows._with(shape=shape, groups=nothing, variables=nothing)
+        shape = rows.shape.summed(np.ones(len(rows)))
+        return as_rows(replace(rows, shape=shape, groups=nothing, variables=nothing))
 
     def _domains(self, strata: Strata) -> Domains:
         return strata.domains()
@@ -132,7 +135,14 @@ class Combined(_Compound):
 
 @dataclass(frozen=True, eq=False, init=False)
 class Maximum(_Compound):
-    """The largest row of several measures, such as the CVs of regions and of industries."""
+    """The largest row of several measures, such as the CVs of regions and of industries.
+
+    Its formula is `max` over all the rows of all the measures.
+
+    Args:
+        *more: The measures. Either all are square roots (CVs, standard errors) or none is.
+        measures: The same, as a tuple.
+    """
 
     measures: tuple[Measure, ...]
 
@@ -144,23 +154,23 @@ class Maximum(_Compound):
 
     @property
     def _unit(self) -> str:  # type: ignore[override]
-        units = {measure._unit for measure in self.measures}
+        units = {usual_unit(measure) for measure in self.measures}
         return units.pop() if len(units) == 1 else ""
 
-    def _inner(self) -> tuple[Measure, ...]:
+    def _parts(self) -> tuple[Measure, ...]:
         return self.measures
 
     def describe(self) -> str:
         return "largest of " + " and ".join(measure.describe() for measure in self.measures)
 
     def rows(self, strata: Strata) -> Rows:
-        parts = [measure._rows(strata) for measure in self.measures]
-        if len({part._power for part in parts}) > 1:
+        parts = [Formula(measure, strata).rows() for measure in self.measures]
+        if len({part.power for part in parts}) > 1:
             raise InputError(
                 f"The {self.describe()} mixes square roots (CVs, standard errors) with other"
                 " measures. Use one kind: a CV's square is the relative_variance."
             )
-        return stack_rows(parts)._with(largest=True)
+        return as_rows(replace(stack_rows(parts), largest=True))
 
     def _domains(self, strata: Strata) -> Domains:
         return strata.domains()

@@ -1,21 +1,22 @@
 """Criteria that weigh the precision of many areas in one number per variable."""
 
 from abc import abstractmethod
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from convalloc._arrays import Floats, matrix
+from convalloc._arrays import Floats, matrix, same_label
 from convalloc.errors import InputError
-from convalloc.measures.base import VariableMeasure
-from convalloc.measures.estimators import Estimator
+from convalloc.measures.base import Formula, VariableMeasure, variables_of
+from convalloc.measures.estimators import Estimate, Estimator
+from convalloc.measures.labelled import stack_rows
 from convalloc.measures.named_estimators import as_estimator, estimator_for
 from convalloc.measures.row_values import row_values
-from convalloc.measures.rows import Rows, same_label, stack_rows
-from convalloc.measures.small_areas import Eblup, ModelAssisted
-from convalloc.population.domains import Domains
-from convalloc.population.strata import Strata
+from convalloc.measures.rows import Rows, as_rows, labelled
+from convalloc.measures.small_areas import Eblup, ModelAssisted, unit_variances
+from convalloc.population.domains import Domains, grouping_of
+from convalloc.population.strata import Strata, design_of, each_stratum, population_of
 from convalloc.solving.shape import Shape, add
 from convalloc.tables import ranges
 from convalloc.tables.by_label import snapshot
@@ -26,7 +27,7 @@ class Criterion(VariableMeasure):
     """The areas are the strata, unless `by` names other groups."""
 
     def _areas(self, strata: Strata) -> Domains:
-        return strata.domains(self.by, self.where) if self.by else strata._each(self.where)
+        return strata.domains(self.by, self.where) if self.by else each_stratum(strata, self.where)
 
     def _domains(self, strata: Strata) -> Domains:
         return strata.domains(None, self.where)
@@ -35,23 +36,22 @@ class Criterion(VariableMeasure):
         return False
 
     @abstractmethod
-    def _combine(self, strata: Strata, variable: str, errors: Shape) -> Shape:
+    def _combine(self, means: Estimate, errors: Shape) -> Shape:
         """The criterion from the mean squared errors of the areas' means."""
 
     def rows(self, strata: Strata) -> Rows:
         parts = []
-        for name in self._variable_names(strata):
-            errors = self._estimator(strata)._mse(strata, self._areas(strata), name, "mean")
-            shape = self._combine(strata, name, errors._shape)
-            labels = {"groups": same_label(None, 1), "variables": same_label(name, 1)}
-            parts.append(errors._with(shape=shape, **labels))
-        return stack_rows(parts)
+        for name in variables_of(self, strata):
+            means = Estimate(self._estimator(strata), strata, self._areas(strata), name)
+            errors = means.mse()
+            combined = replace(errors, shape=self._combine(means, errors.shape))
+            parts.append(combined.labelled(same_label(None, 1), name))
+        return as_rows(stack_rows(parts))
 
     def _area_values(self, strata: Strata, source: Any) -> Floats:
-        areas = _Areas(by=self.by or strata._id_columns, where=self.where)
-        values = row_values(
-            source, areas, areas.rows(strata), strata, ranges.NON_NEGATIVE, "priorities"
-        )
+        columns = self.by or population_of(strata).cells.id_columns
+        areas = Formula(_Areas(by=columns, where=self.where), strata)
+        values = row_values(source, areas, areas.rows(), ranges.NON_NEGATIVE, "priorities")
         if not values.any():
             raise InputError("The priorities are all 0. Give at least one area a priority.")
         return values
@@ -100,23 +100,35 @@ class Prioritised(Criterion):
         return priorities
 
     @abstractmethod
-    def _national(self, strata: Strata, variable: str) -> Rows:
+    def _national(self, strata: Strata, variable: str) -> Shape:
         """The variance of the overall mean."""
 
-    def _combine(self, strata: Strata, variable: str, errors: Shape) -> Shape:
-        priorities = self._priorities(strata)
+    def _combine(self, means: Estimate, errors: Shape) -> Shape:
+        priorities = self._priorities(means.strata)
         areas = errors.summed(priorities)
         if self.G == 0:
             return areas
-        national = self._national(strata, variable)._shape
+        national = self._national(means.strata, means.variable)
         return add([areas, national.scaled(np.array([self.G * priorities.sum()]))])
+
+
+def national_term(criterion: Prioritised, strata: Strata, variable: str) -> tuple[Shape, float]:
+    """The variance that G weighs, and the sum of the priorities that multiplies both."""
+    return criterion._national(strata, variable), float(criterion._priorities(strata).sum())
 
 
 @dataclass(frozen=True, eq=False)
 class Longford(Prioritised):
-    """`F = sum P_h MSE_h + G P_+ V(overall mean)`, with `P_h = N_h^q` or given priorities.
+    """Longford's `F = sum P_h MSE_h + G P_+ V(overall mean)`, where `P_+ = sum P_h`.
 
-    `q` is 1 if neither is given. The estimator is "direct", "composite", or any `Estimator`.
+    Args:
+        variable: A variable's name, or several, each with a row. By default all.
+        by: The column, or columns, of the areas. By default they are the strata.
+        where: Keeps only the units with these labels, as `{"region": ["north", "east"]}`.
+        q: Makes the priorities `P_h = N_h^q`. It is 1 if no priorities are given either.
+        G: The priority of the overall mean.
+        priorities: `P_h` as a column or a value per area, in place of `q`.
+        estimator: Of the areas' means: "direct", "composite", or any `Estimator`.
     """
 
     _: KW_ONLY
@@ -128,13 +140,24 @@ class Longford(Prioritised):
         super().__post_init__()
         object.__setattr__(self, "estimator", as_estimator(self.estimator))
 
-    def _national(self, strata: Strata, variable: str) -> Rows:
-        return estimator_for(None, strata)._mse(strata, self._domains(strata), variable, "mean")
+    def _national(self, strata: Strata, variable: str) -> Shape:
+        overall = Estimate(estimator_for(None, strata), strata, self._domains(strata), variable)
+        return overall.mse().shape
 
 
 @dataclass(frozen=True, eq=False)
 class MolefeClark(Prioritised):
-    """`F = sum P_h AMSE_h + G P_+ sum S_h^2 W_h^2 (1 - rho)/n_h`; see `ModelAssisted`."""
+    """Molefe and Clark's `F = sum P_h AMSE_h + G P_+ sum S_h^2 W_h^2 (1 - rho)/n_h`.
+
+    Args:
+        variable: A variable's name, or several, each with a row. By default all.
+        by: The column, or columns, of the areas. By default they are the strata.
+        where: Keeps only the units with these labels, as `{"region": ["north", "east"]}`.
+        q: Makes the priorities `P_h = N_h^q`. It is 1 if no priorities are given either.
+        G: The priority of the overall mean.
+        priorities: `P_h` as a column or a value per area, in place of `q`.
+        rho: As for `ModelAssisted`, which gives `AMSE_h`.
+    """
 
     _: KW_ONLY
     rho: Any = None
@@ -148,17 +171,27 @@ class MolefeClark(Prioritised):
     def _estimator(self, strata: Strata) -> ModelAssisted:
         return ModelAssisted(rho=self.rho)
 
-    def _national(self, strata: Strata, variable: str) -> Rows:
-        areas = self._areas(strata)._single_strata(self._name)
-        variance = self._estimator(strata)._model(strata, variable)[0]
+    def _national(self, strata: Strata, variable: str) -> Shape:
+        areas = grouping_of(self._areas(strata)).single_strata(self._name)
+        variance = unit_variances(self._estimator(strata), strata, variable)
         variance = variance * strata.deff(variable) / strata.response_rate
         amounts = variance[areas] * (strata.size[areas] / strata.size[areas].sum()) ** 2
-        return Rows(coefficients=matrix(amounts, 0 * areas, areas, (1, len(strata))))
+        rows = Rows(coefficients=matrix(amounts, 0 * areas, areas, (1, len(strata))))
+        return design_of(strata).widened(labelled(rows).shape)
 
 
 @dataclass(frozen=True, eq=False)
 class Bankier(Criterion):
-    """`sum (X_h^q CV_h)^2`. `priorities` gives the sizes `X_h`: by default the areas' totals."""
+    """Bankier's `sum (X_h^q CV_h)^2`.
+
+    Args:
+        variable: A variable's name, or several, each with a row. By default all.
+        by: The column, or columns, of the areas. By default they are the strata.
+        where: Keeps only the units with these labels, as `{"region": ["north", "east"]}`.
+        q: The power of the areas' sizes.
+        priorities: The sizes `X_h`, as a column or a value per area. By default the areas' totals.
+        estimator: Of the areas' means. By default the direct one.
+    """
 
     _: KW_ONLY
     q: float = 0.5
@@ -176,13 +209,12 @@ class Bankier(Criterion):
     def describe(self) -> str:
         return f"{self._name}{self._describe_variables()}{self._describe_groups()} (q = {self.q:g})"
 
-    def _combine(self, strata: Strata, variable: str, errors: Shape) -> Shape:
-        areas, estimator = self._areas(strata), self._estimator(strata)
+    def _combine(self, means: Estimate, errors: Shape) -> Shape:
         if self.priorities is None:
-            sizes = np.abs(estimator._target(strata, areas, variable, "total"))
+            sizes = np.abs(replace(means, of="total").cv_divisors())
         else:
-            sizes = self._area_values(strata, self.priorities)
-        weights = (sizes**self.q / estimator._target(strata, areas, variable, "mean")) ** 2
+            sizes = self._area_values(means.strata, self.priorities)
+        weights = (sizes**self.q / means.cv_divisors()) ** 2
         if not np.isfinite(weights).all():
             raise InputError(f"q = {self.q:g} puts X^q out of range. It is usually from 0 to 1.")
         return errors.summed(weights)
@@ -190,7 +222,14 @@ class Bankier(Criterion):
 
 @dataclass(frozen=True, eq=False)
 class G1(VariableMeasure):
-    """Keto and Pahkinen's `sum s_e^2 (N_h - n_h)^2 / (n_h + 1/rho - 1)` over a group's strata."""
+    """Keto and Pahkinen's `sum s_e^2 (N_h - n_h)^2 / (n_h + 1/rho - 1)` over a group's strata.
+
+    Args:
+        variable: A variable's name, or several. By default all.
+        by: The column, or columns, whose groups each get a row. By default there is one row.
+        where: Keeps only the units with these labels, as `{"region": ["north", "east"]}`.
+        rho: As for `ModelAssisted`.
+    """
 
     _: KW_ONLY
     rho: Any = None
@@ -212,11 +251,12 @@ class G1(VariableMeasure):
 
     def rows(self, strata: Strata) -> Rows:
         domains = self._domains(strata)
-        if domains._cuts_strata:
+        if grouping_of(domains).cuts_strata:
             raise InputError("g1 adds up whole strata, but by or where cuts across them.")
         parts = []
-        for name in self._variable_names(strata):
-            each = self._estimator(strata)._mse(strata, strata._each(), name, "total")
-            labels = {"groups": domains.labels, "variables": same_label(name, len(domains))}
-            parts.append(each._with(shape=each._shape.mixed(domains.shares), **labels))
-        return stack_rows(parts)
+        for name in variables_of(self, strata):
+            totals = Estimate(self._estimator(strata), strata, each_stratum(strata), name, "total")
+            errors = totals.mse()
+            summed = replace(errors, shape=errors.shape.mixed(domains.shares))
+            parts.append(summed.labelled(domains.labels, name))
+        return as_rows(stack_rows(parts))

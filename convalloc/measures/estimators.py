@@ -1,15 +1,19 @@
 """How a group's mean is estimated, and so what its mean squared error is."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from convalloc._arrays import Floats, Matrix, scale_columns, scale_rows
+from convalloc._arrays import Floats
 from convalloc.errors import DataError, InputError
-from convalloc.measures.rows import Rows
-from convalloc.population.domains import Domains
-from convalloc.population.strata import Strata
+from convalloc.measures.labelled import LabelledRows
+from convalloc.measures.rows import Rows, as_rows, labelled
+from convalloc.population.designs.base import SamplingDesign
+from convalloc.population.domains import Domains, grouping_of
+from convalloc.population.estimands import ESTIMANDS, Estimand
+from convalloc.population.grouping import Grouping
+from convalloc.population.strata import Strata, design_of, population_of
 
 
 class Estimator(ABC):
@@ -17,76 +21,119 @@ class Estimator(ABC):
 
     @abstractmethod
     def mse_of_mean(self, strata: Strata, domains: Domains, variable: str) -> Rows:
-        """The mean squared error of each group's mean, one row per group."""
+        """The mean squared error of each group's mean, one row per group.
+
+        Args:
+            strata: The population.
+            domains: Its groups.
+            variable: The variable's name.
+        """
 
     def mse_of_total(self, strata: Strata, domains: Domains, variable: str) -> Rows:
-        """The same for each group's total. By default the group's size is taken as known."""
-        return self.mse_of_mean(strata, domains, variable)._scaled(domains.size**2)
+        """The same for each group's total. By default the group's size is taken as known.
+
+        Args:
+            strata: The population.
+            domains: Its groups.
+            variable: The variable's name.
+        """
+        means = labelled(self.mse_of_mean(strata, domains, variable))
+        return as_rows(means.scaled(domains.size**2))
 
     def describe(self) -> str:
+        """The estimator in a few words, for reports."""
         return type(self).__name__
 
-    def _mse(self, strata: Strata, domains: Domains, variable: str, of: str) -> Rows:
-        if of == "size":
+    def _sampling_design(self, strata: Strata) -> SamplingDesign:
+        """The design whose units this estimator describes."""
+        return design_of(strata).for_listed_units()
+
+    def _mse(self, estimate: "Estimate") -> LabelledRows:
+        if estimate.of == "size":
             raise InputError('of = "size" is for the household estimator. Use "mean" or "total".')
-        rows = (self.mse_of_mean if of == "mean" else self.mse_of_total)(strata, domains, variable)
-        if not isinstance(rows, Rows) or len(rows) != len(domains) or rows._power != 1:
+        formula = self.mse_of_mean if estimate.of == "mean" else self.mse_of_total
+        rows, count = formula(estimate.strata, estimate.domains, estimate.variable), len(estimate)
+        if not isinstance(rows, Rows) or len(rows) != count or labelled(rows).power != 1:
             raise InputError(
                 f"{type(self).__name__} must return Rows of mean squared errors, with one row for"
-                f" each of the {len(domains)} groups."
+                f" each of the {count} groups."
             )
-        return rows
+        return labelled(rows)
 
-    def _mse_at(
-        self, strata: Strata, domains: Domains, variable: str, of: str, n: Floats
-    ) -> Floats:
-        """The values alone, which exist even where the formula is not convex."""
-        return self._mse(strata, domains, variable, of)._values(n)
-
-    def _estimand(self, strata: Strata, domains: Domains, variable: str, of: str) -> Floats:
-        """What is estimated. A mean that is only rounding error counts as 0."""
-        means = domains.mean(variable)
-        means[domains._zero_means(variable)] = 0.0
-        return means * (domains.size if of == "total" else 1.0)
-
-    def _target(self, strata: Strata, domains: Domains, variable: str, of: str) -> Floats:
-        """The estimand, for a CV to relate the error to."""
-        targets = self._estimand(strata, domains, variable, of)
-        if not targets.all():
-            raise DataError(
-                f"{strata._table.source}: the mean of {variable!r} is 0 in"
-                f" {domains._describe(int(np.argmin(targets != 0)))}, so it has no CV. Use the se"
-                " or the margin_of_error there, or leave it out with where."
-            )
-        return targets
-
-    def _shrinkage(self, strata: Strata, variable: str, n: Floats) -> Floats | None:
-        """Each stratum's weight on the synthetic part, for estimators that have one."""
-        return None
+    def _mse_at(self, estimate: "Estimate", x: Floats) -> Floats:
+        return estimate.mse().values(x)
 
 
 @dataclass(frozen=True, eq=False)
-class Direct(Estimator):
-    """Stratified simple random sampling: `sum deff_h N_h^2 S_h^2 (1/(r_h n_h) - 1/N_h)`.
+class Estimate:
+    """An estimator put to work on one variable in some groups. Other parts ask this, not it."""
 
-    In a domain that cuts across strata, `S_h^2` is the variance of the domain's linearised values.
+    estimator: Estimator
+    strata: Strata
+    domains: Domains
+    variable: str
+    of: str = "mean"
+
+    def __len__(self) -> int:
+        return len(self.domains)
+
+    @property
+    def estimand(self) -> Estimand:
+        return ESTIMANDS[self.of](self.variable)
+
+    @property
+    def grouping(self) -> Grouping:
+        return grouping_of(self.domains)
+
+    @property
+    def design(self) -> SamplingDesign:
+        return self.estimator._sampling_design(self.strata)
+
+    def design_variance(self) -> LabelledRows:
+        return LabelledRows.of(self.design.variance(self.estimand, self.grouping))
+
+    def mse(self) -> LabelledRows:
+        rows = self.estimator._mse(self)
+        return replace(rows, shape=design_of(self.strata).widened(rows.shape))
+
+    def mse_at(self, x: Floats) -> Floats:
+        """The values alone, which exist even where the formula is not convex."""
+        return self.estimator._mse_at(self, x)
+
+    def true_values(self) -> Floats:
+        """What is estimated. A mean that is only rounding error counts as 0."""
+        return self.estimand.values(self.design.parts(self.grouping))
+
+    def cv_divisors(self) -> Floats:
+        """The true values, none of which may be 0."""
+        values = self.true_values()
+        if not values.all():
+            source = population_of(self.strata).cells.table.source
+            raise DataError(
+                f"{source}: the mean of {self.variable!r} is 0 in"
+                f" {self.grouping.describe(int(np.argmin(values != 0)))}, so it has no CV. Use the"
+                " se or the margin_of_error there, or leave it out with where."
+            )
+        return values
+
+
+class DesignBased(Estimator):
+    """An unbiased estimator, whose error is the design's variance of what is estimated."""
+
+    def mse_of_mean(self, strata: Strata, domains: Domains, variable: str) -> Rows:
+        return as_rows(Estimate(self, strata, domains, variable, "mean").design_variance())
+
+    def mse_of_total(self, strata: Strata, domains: Domains, variable: str) -> Rows:
+        return as_rows(Estimate(self, strata, domains, variable, "total").design_variance())
+
+
+@dataclass(frozen=True, eq=False)
+class Direct(DesignBased):
+    """The usual weighted estimator.
+
+    The variance of its total is `sum deff_h N_h^2 S_h^2 (1/(r_h n_h) - 1/N_h)`. In a domain that
+    cuts across strata, `S_h^2` is the variance of the domain's linearised values.
     """
 
     def describe(self) -> str:
         return "direct"
-
-    def mse_of_mean(self, strata: Strata, domains: Domains, variable: str) -> Rows:
-        variances = domains.stratum_variances(variable, "mean")
-        return _expansion(strata, variable, scale_rows(variances, 1 / domains.size**2))
-
-    def mse_of_total(self, strata: Strata, domains: Domains, variable: str) -> Rows:
-        return _expansion(strata, variable, domains.stratum_variances(variable, "total"))
-
-
-def _expansion(strata: Strata, variable: str, variances: Matrix) -> Rows:
-    size, response, deff = strata.size, strata.response_rate, strata.deff(variable)
-    return Rows(
-        constant=variances @ (deff * size * (1 - response) / response),
-        coefficients=scale_columns(variances, deff * size**2 / response),
-        anchors=size,
-    )

@@ -3,13 +3,11 @@
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NoReturn, Self, TypeAlias
 
-import numpy as np
-
 from convalloc._arrays import Floats
 from convalloc.errors import InputError, NonConvexError
-from convalloc.measures.base import Measure
+from convalloc.measures.base import Formula, Measure, is_precision
+from convalloc.measures.labelled import LabelledRows
 from convalloc.measures.row_values import row_values, stated_as_percentages
-from convalloc.measures.rows import Rows
 from convalloc.population.strata import Strata
 from convalloc.tables import ranges
 from convalloc.tables.by_label import snapshot
@@ -30,14 +28,20 @@ class Softenable:
     priority: int | None
 
     def negotiable(self, allowed: bool = True) -> Self:
-        """Say whether a repair may loosen this. By default it may loosen precision limits."""
+        """Say whether a repair may loosen this. By default it may loosen precision limits.
+
+        Args:
+            allowed: Whether it may.
+        """
         return replace(self, is_negotiable=bool(allowed))  # type: ignore[type-var]
 
     def soft(self, *, penalty: float | None = None, priority: int | None = None) -> Self:
         """Let this give way, and report its shortfall.
 
-        With `penalty`, each unit of shortfall costs that much of the objective. With `priority`,
-        it gives way only as far as the hard limits and those of a higher priority force it to.
+        Args:
+            penalty: What each unit of shortfall adds to the objective.
+            priority: In place of a penalty. The limit then gives way only as far as the hard
+                limits and those of a higher priority force it to.
         """
         if (penalty is None) == (priority is None):
             raise InputError("A soft limit takes a penalty or a priority: give exactly one.")
@@ -52,8 +56,14 @@ class Softenable:
 class Limit(Softenable):
     """A measure compared with a value, as `CV("sales") <= 0.06` returns it.
 
-    The value is one number, a percentage such as "15%", a column's name, or a mapping by group or
-    by variable.
+    Args:
+        measure: What is limited.
+        sense: "<=", ">=" or "==".
+        value: One number, a percentage such as "15%", a column's name, or a mapping by group or by
+            variable.
+        is_negotiable: What `negotiable` sets.
+        penalty: What `soft` sets.
+        priority: What `soft` sets.
     """
 
     measure: Measure
@@ -68,8 +78,8 @@ class Limit(Softenable):
     def __post_init__(self) -> None:
         if self.sense not in ("<=", ">=", "=="):
             raise InputError(f"A limit's sense must be <=, >= or ==, but it is {self.sense!r}.")
-        if self.sense != "<=" and self.measure._is_precision:
-            self._refuse()
+        if self.sense != "<=" and is_precision(self.measure):
+            _refuse_sense(self)
         object.__setattr__(self, "value", snapshot(self.value))
 
     def __bool__(self) -> bool:
@@ -78,40 +88,47 @@ class Limit(Softenable):
         )
 
     def describe(self) -> str:
+        """The limit in a few words, for reports."""
         value = self.value
         shown = f"{value:.10g}" if isinstance(value, float | int) else value
         shown = shown if isinstance(shown, str) else "a value per row"
         return f"{self.measure.describe()} {self.sense} {shown}"
 
-    def _refuse(self) -> NoReturn:
-        raise NonConvexError(
-            f"The {self.measure.describe()} can only be held at or below a value. Asking for"
-            f" {self.sense} forbids a survey from being better than stated, which is not a convex"
-            " request. Use max (<=), or limit the sample size or the cost instead."
-        )
 
-    def _values(self, rows: Rows, strata: Strata) -> Floats:
-        """The limit for each row, in the measure's units."""
-        if self.sense != "<=" and (rows._shape.curved.any() or rows._largest or rows._power == 0.5):
-            self._refuse()
-        percentages = stated_as_percentages(self.value)
-        if any(percentages) and not self.measure._takes_percentages(strata):
-            raise InputError(
-                f"A percentage does not fit the {self.measure.describe()}, which is in its own"
-                " units. Give a plain number, or limit the cv or the sampling_fraction."
-            )
+def is_typed(limit: Limit) -> bool:
+    return limit._typed
+
+
+def with_value(limit: Limit, value: Any, typed: bool) -> Limit:
+    return replace(limit, value=value, _typed=typed)
+
+
+def limit_values(limit: Limit, rows: LabelledRows, strata: Strata) -> Floats:
+    """The limit for each row, in the measure's units."""
+    formula = Formula(limit.measure, strata)
+    if limit.sense != "<=" and (rows.shape.curved.any() or rows.largest or rows.power == 0.5):
+        _refuse_sense(limit)
+    percentages = stated_as_percentages(limit.value)
+    if any(percentages) and not formula.takes_percentages:
+        raise InputError(
+            f"A percentage does not fit the {limit.measure.describe()}, which is in its own"
+            " units. Give a plain number, or limit the cv or the sampling_fraction."
+        )
+    can_be_negative = (rows.shape.linear.data < 0).any() or (rows.shape.constant < 0).any()
+    if formula.unit == "ratio" and is_typed(limit) and not (percentages and all(percentages)):
+        allowed = _RATIO
+    elif rows.power == -1:
+        allowed = ranges.POSITIVE
+    elif rows.power == 1 and can_be_negative:
+        allowed = ranges.FINITE
+    else:
         allowed = ranges.NON_NEGATIVE
-        if rows._power == -1:
-            allowed = ranges.POSITIVE
-        elif rows._power == 1 and (
-            (rows._shape.linear.data < 0).any() or (rows._shape.constant < 0).any()
-        ):
-            allowed = ranges.FINITE
-        if (
-            self.measure._unit_in(strata) == "ratio"
-            and self._typed
-            and not (percentages and all(percentages))
-        ):
-            allowed = _RATIO
-        values = row_values(self.value, self.measure, rows, strata, allowed, "its value")
-        return np.asarray(values)
+    return row_values(limit.value, formula, rows, allowed, "its value")
+
+
+def _refuse_sense(limit: Limit) -> NoReturn:
+    raise NonConvexError(
+        f"The {limit.measure.describe()} can only be held at or below a value. Asking for"
+        f" {limit.sense} forbids a survey from being better than stated, which is not a convex"
+        " request. Use max (<=), or limit the sample size or the cost instead."
+    )

@@ -4,7 +4,8 @@ from convalloc.errors import InputError, unknown
 from convalloc.measures.estimators import Direct, Estimator
 from convalloc.measures.household import Household
 from convalloc.measures.small_areas import Composite, Eblup, FullComposite, ModelAssisted
-from convalloc.population.strata import Strata
+from convalloc.population.designs.households import HouseholdDesign
+from convalloc.population.strata import Strata, design_of
 
 ESTIMATORS: dict[str, type[Estimator]] = {
     "direct": Direct,
@@ -26,4 +27,5 @@ def as_estimator(estimator: Estimator | str | None) -> Estimator | None:
 
 def estimator_for(estimator: Estimator | str | None, strata: Strata) -> Estimator:
     """The stated estimator; else the direct one, or Rosén's for a frame of linked adults."""
-    return as_estimator(estimator) or (Direct() if strata._households is None else Household())
+    usual = Household() if isinstance(design_of(strata), HouseholdDesign) else Direct()
+    return as_estimator(estimator) or usual

@@ -1,18 +1,20 @@
 """Variances, standard errors, CVs and margins of error."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from statistics import NormalDist
 from typing import ClassVar, Literal
 
 import numpy as np
 
-from convalloc._arrays import Floats, Labels
+from convalloc._arrays import Floats, same_label
 from convalloc.errors import InputError, unknown
-from convalloc.measures.base import VariableMeasure
-from convalloc.measures.estimators import Estimator
+from convalloc.measures.base import Values, VariableMeasure, variables_of
+from convalloc.measures.estimators import Estimate, Estimator
+from convalloc.measures.labelled import from_row, stack_rows
 from convalloc.measures.named_estimators import as_estimator
-from convalloc.measures.rows import Rows, from_row, same_label, stack_rows
-from convalloc.population.strata import Strata
+from convalloc.measures.rows import Rows, as_rows
+from convalloc.population.estimands import ESTIMANDS
+from convalloc.population.strata import Strata, population_of
 from convalloc.tables import ranges
 
 
@@ -29,8 +31,8 @@ class Precision(VariableMeasure):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.of not in ("mean", "total", "size"):
-            raise InputError(unknown("value of `of`", self.of, ["mean", "total", "size"]))
+        if self.of not in tuple(ESTIMANDS):
+            raise InputError(unknown("value of `of`", self.of, ESTIMANDS))
         object.__setattr__(self, "estimator", as_estimator(self.estimator))
 
     def describe(self) -> str:
@@ -40,62 +42,76 @@ class Precision(VariableMeasure):
         return self._name + target + self._describe_variables() + self._describe_groups() + method
 
     def rows(self, strata: Strata) -> Rows:
-        domains, estimator = self._domains(strata), self._estimator(strata)
         parts = []
-        for name in self._variable_names(strata):
-            mse = estimator._mse(strata, domains, name, self.of)
-            labels = {"groups": domains.labels, "variables": same_label(name, len(domains))}
-            parts.append(mse._scaled(self._factors(strata, name))._with(**labels))
-        return stack_rows(parts)._with(power=self._power)
+        for estimate in self._estimates(strata):
+            squares = estimate.mse().scaled(self._factors(estimate))
+            parts.append(squares.labelled(estimate.domains.labels, estimate.variable))
+        return as_rows(replace(stack_rows(parts), power=self._power))
 
-    def _values(self, strata: Strata, n: Floats) -> tuple[Labels, Labels, Floats]:
+    def _values(self, strata: Strata, x: Floats) -> Values:
+        estimates = self._estimates(strata)
+        squares = [estimate.mse_at(x) * self._factors(estimate) for estimate in estimates]
+        return Values(
+            np.concatenate([estimate.domains.labels for estimate in estimates]),
+            np.concatenate(
+                [same_label(estimate.variable, len(estimate)) for estimate in estimates]
+            ),
+            from_row(np.concatenate(squares), self._power),
+        )
+
+    def _estimates(self, strata: Strata) -> list[Estimate]:
         domains, estimator = self._domains(strata), self._estimator(strata)
-        names = self._variable_names(strata)
-        squares = [
-            estimator._mse_at(strata, domains, name, self.of, n) * self._factors(strata, name)
-            for name in names
-        ]
-        variables = np.repeat(np.array(names, dtype=object), len(domains))
-        values = from_row(np.concatenate(squares), self._power)
-        return np.tile(domains.labels, len(names)), variables, values
+        names = variables_of(self, strata)
+        return [Estimate(estimator, strata, domains, name, self.of) for name in names]
 
-    def _factors(self, strata: Strata, variable: str) -> Floats:
-        domains = self._domains(strata)
-        if not self._relative:
-            return np.ones(len(domains))
-        estimator = self._estimator(strata)
-        return 1 / estimator._target(strata, domains, variable, self.of) ** 2
+    def _factors(self, estimate: Estimate) -> Floats:
+        return 1 / estimate.cv_divisors() ** 2 if self._relative else np.ones(len(estimate))
 
     def _unit_in(self, strata: Strata) -> str:
         """The standard error of a proportion is itself a share."""
-        if self._power != 1 and self.of == "mean":
-            return (
-                "ratio"
-                if all(map(strata._is_proportion, self._variable_names(strata)))
-                else self._unit
-            )
-        return self._unit
+        if self._power == 1 or self.of != "mean":
+            return self._unit
+        proportions = map(population_of(strata).is_proportion, variables_of(self, strata))
+        return "ratio" if all(proportions) else self._unit
 
     def _takes_percentages(self, strata: Strata) -> bool:
         if self._power == 1 or self._relative:
             return self._power != 1
         return self.of == "mean" and all(
-            (means := strata._cell_moments(name).mean) is not None
+            (means := population_of(strata).moments_of(name).mean) is not None
             and bool(((means >= 0) & (means <= 1)).all())
-            for name in self._variable_names(strata)
+            for name in variables_of(self, strata)
         )
 
 
 @dataclass(frozen=True, eq=False)
 class Variance(Precision):
-    """The variance of a mean or total; the mean squared error for a small-area estimator."""
+    """The variance `V` of an estimate; the mean squared error for a small-area estimator.
+
+    For a direct total, `V = sum deff_h N_h^2 S_h^2 (1/(r_h n_h) - 1/N_h)`.
+
+    Args:
+        variable: A variable's name, or several. By default all.
+        by: The column, or columns, whose groups each get a row. By default there is one row.
+        where: Keeps only the units with these labels, as `{"region": ["north", "east"]}`.
+        of: What is estimated: the "mean", the "total" or, for households, a group's "size".
+        estimator: An `Estimator` or its name. By default the direct one, or Rosén's for households.
+    """
 
     _name = "variance"
 
 
 @dataclass(frozen=True, eq=False)
 class RelativeVariance(Precision):
-    """The square of the CV. Unlike CVs, these can be added up."""
+    """The square of the CV, `V / Y^2` for a true value `Y`. Unlike CVs, these can be added up.
+
+    Args:
+        variable: A variable's name, or several. By default all.
+        by: The column, or columns, whose groups each get a row. By default there is one row.
+        where: Keeps only the units with these labels, as `{"region": ["north", "east"]}`.
+        of: What is estimated: the "mean", the "total" or, for households, a group's "size".
+        estimator: An `Estimator` or its name. By default the direct one, or Rosén's for households.
+    """
 
     _name = "relative variance"
     _relative = True
@@ -103,7 +119,15 @@ class RelativeVariance(Precision):
 
 @dataclass(frozen=True, eq=False)
 class SE(Precision):
-    """The standard error: the square root of the variance."""
+    """The standard error, `sqrt(V)`.
+
+    Args:
+        variable: A variable's name, or several. By default all.
+        by: The column, or columns, whose groups each get a row. By default there is one row.
+        where: Keeps only the units with these labels, as `{"region": ["north", "east"]}`.
+        of: What is estimated: the "mean", the "total" or, for households, a group's "size".
+        estimator: An `Estimator` or its name. By default the direct one, or Rosén's for households.
+    """
 
     _name = "standard error"
     _power = 0.5
@@ -111,7 +135,15 @@ class SE(Precision):
 
 @dataclass(frozen=True, eq=False)
 class CV(Precision):
-    """The standard error over the estimate's size; the relative root MSE for a small area."""
+    """`sqrt(V) / |Y|` for a true value `Y`; the relative root MSE for a small area.
+
+    Args:
+        variable: A variable's name, or several. By default all.
+        by: The column, or columns, whose groups each get a row. By default there is one row.
+        where: Keeps only the units with these labels, as `{"region": ["north", "east"]}`.
+        of: What is estimated: the "mean", the "total" or, for households, a group's "size".
+        estimator: An `Estimator` or its name. By default the direct one, or Rosén's for households.
+    """
 
     _name = "CV"
     _unit = "ratio"
@@ -121,7 +153,16 @@ class CV(Precision):
 
 @dataclass(frozen=True, eq=False)
 class MarginOfError(Precision):
-    """Half the width of a normal confidence interval, in the variable's units."""
+    """Half the width of a normal confidence interval, `z sqrt(V)`, in the variable's units.
+
+    Args:
+        variable: A variable's name, or several. By default all.
+        by: The column, or columns, whose groups each get a row. By default there is one row.
+        where: Keeps only the units with these labels, as `{"region": ["north", "east"]}`.
+        of: What is estimated: the "mean", the "total" or, for households, a group's "size".
+        estimator: An `Estimator` or its name. By default the direct one, or Rosén's for households.
+        confidence: The interval's level, which sets `z`.
+    """
 
     _: KW_ONLY
     confidence: float = 0.95
@@ -134,6 +175,6 @@ class MarginOfError(Precision):
         level = ranges.OPEN_SHARE.check(self.confidence, "confidence")
         object.__setattr__(self, "confidence", level)
 
-    def _factors(self, strata: Strata, variable: str) -> Floats:
+    def _factors(self, estimate: Estimate) -> Floats:
         quantile = NormalDist().inv_cdf((1 + self.confidence) / 2)
-        return super()._factors(strata, variable) * quantile**2
+        return super()._factors(estimate) * quantile**2

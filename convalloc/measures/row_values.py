@@ -8,24 +8,24 @@ import pandas as pd
 
 from convalloc._arrays import Floats, Labels
 from convalloc.errors import InputError
-from convalloc.measures.base import Measure
-from convalloc.measures.rows import Rows
-from convalloc.population.strata import Strata
+from convalloc.measures.base import Formula
+from convalloc.measures.labelled import LabelledRows
+from convalloc.population.domains import grouping_of
 from convalloc.tables import by_label, ranges
 from convalloc.tables.ranges import Range
 from convalloc.tables.table import label_of
 
 
 def row_values(
-    source: Any, measure: Measure, rows: Rows, strata: Strata, allowed: Range, what: str
+    source: Any, formula: Formula, rows: LabelledRows, allowed: Range, what: str
 ) -> Floats:
     """One number, a column, or a table by group, by variable, or by one and then the other."""
     by_label.refuse_positions(source, what)
     if isinstance(source, str) and not ranges.is_percentage(source):
-        domains = measure._domains(strata)
-        values = domains._column(source, allowed)
+        domains = formula.domains
+        values = grouping_of(domains).column(source, allowed)
         places = pd.Index(domains.labels, dtype=object).get_indexer(
-            pd.Index(rows._groups, dtype=object)
+            pd.Index(rows.groups, dtype=object)
         )
         if (places >= 0).all():
             return values[places]
@@ -35,7 +35,7 @@ def row_values(
                 " not strata. Give one number, or a value for each row's label."
             )
         source = float(values[0])
-    return _match(source, rows._groups, rows._variables, allowed, what)
+    return _match(source, rows.groups, rows.variables, allowed, what)
 
 
 def _match(source: Any, groups: Labels, variables: Labels, allowed: Range, what: str) -> Floats:

@@ -1,15 +1,24 @@
-"""What a measure returns: the shape, with a label on each row."""
+"""What a user's measure or estimator returns, checked for convexity."""
 
-import copy
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from convalloc._arrays import Floats, Labels, Matrix, as_matrix, diagonal, row_counts, zeros
+from convalloc._arrays import (
+    Floats,
+    Labels,
+    Matrix,
+    as_matrix,
+    diagonal,
+    row_counts,
+    same_label,
+    zeros,
+)
 from convalloc.errors import InputError, NonConvexError
-from convalloc.solving.shape import Shape, Terms, stack
+from convalloc.measures.labelled import LabelledRows
+from convalloc.solving.shape import Shape, Terms
 from convalloc.tables.table import label_of
 
 
@@ -18,10 +27,18 @@ class Rows:
 
         constant + linear @ n + coefficients @ (1 / (denominators @ n + offsets) - 1 / anchors)
 
-    `linear` is rows by strata, `coefficients` rows by terms, and `denominators` terms by strata
-    (one term per stratum if left out). Matrices may be dense or sparse; a vector is one row.
-    `coefficients`, `denominators` and `offsets` must not be negative. With `square_root`, the
-    measure is the square root of these rows. `groups` and `variables` label them.
+    Matrices may be dense or sparse, and a vector is one row.
+
+    Args:
+        constant: One number, or one for each row.
+        linear: Rows by strata.
+        coefficients: Rows by terms, and not negative.
+        denominators: Terms by strata, and not negative. By default each stratum is one term.
+        offsets: One number, or one for each term, and not negative.
+        anchors: Where each term vanishes. By default none does.
+        groups: Each row's group, as a label.
+        variables: Each row's variable, or one name for all.
+        square_root: Whether the measure is the square root of these rows.
     """
 
     def __init__(
@@ -37,72 +54,26 @@ class Rows:
         variables: Sequence[object] | Labels | str | None = None,
         square_root: bool = False,
     ) -> None:
-        self._shape = _checked_shape(constant, linear, coefficients, denominators, offsets, anchors)
-        self._groups = _labels(groups, len(self), "groups")
-        self._variables = _labels(variables, len(self), "variables")
-        # The measure is each row to this power: 1, 1/2, or -1 for a limit on a reciprocal.
-        self._power = 0.5 if square_root else 1.0
-        # Whether the measure is the largest row, not the vector of rows.
-        self._largest = False
-        self._notices: tuple[str, ...] = ()
+        shape = _checked_shape(constant, linear, coefficients, denominators, offsets, anchors)
+        self._labelled = LabelledRows(
+            shape,
+            _labels(groups, len(shape), "groups"),
+            _labels(variables, len(shape), "variables"),
+            power=0.5 if square_root else 1.0,
+        )
 
     def __len__(self) -> int:
-        return len(self._shape)
-
-    def _values(self, n: Floats) -> Floats:
-        return from_row(self._shape.values(n), self._power)
-
-    def _with(self, **changes: Any) -> "Rows":
-        other = copy.copy(self)
-        for name, value in changes.items():
-            setattr(other, f"_{name}", value)
-        return other
-
-    def _scaled(self, factors: Floats) -> "Rows":
-        """The rows of the measure times these factors."""
-        if (factors < 0).any() and (self._shape.curved.any() or self._power != 1 or self._largest):
-            raise NonConvexError(
-                "Only sizes and costs can be subtracted or given a negative weight. For a measure"
-                " of precision that would reward a worse survey, which is not a convex request."
-            )
-        return self._with(shape=self._shape.scaled(to_row(factors, self._power)))
+        return len(self._labelled)
 
 
-def from_row(values: Floats, power: Floats | float) -> Floats:
-    """Rows' values in their measure's units."""
-    with np.errstate(divide="ignore"):
-        return np.where(power == 1, values, np.maximum(values, 0.0) ** power)
+def labelled(rows: Rows) -> LabelledRows:
+    return rows._labelled
 
 
-def to_row(values: Floats, power: Floats | float) -> Floats:
-    """A measure's values in its rows' units."""
-    with np.errstate(divide="ignore"):
-        return np.where(power == 1, values, np.abs(values) ** (1 / power))
-
-
-def row_slope(values: Floats, power: Floats | float) -> Floats:
-    """The derivative of `to_row`."""
-    with np.errstate(divide="ignore"):
-        return np.abs(values) ** (1 / power - 1) / power
-
-
-def stack_rows(parts: Sequence[Rows]) -> Rows:
-    return parts[0]._with(
-        shape=stack([part._shape for part in parts]),
-        groups=np.concatenate([part._groups for part in parts]),
-        variables=np.concatenate([part._variables for part in parts]),
-        notices=notices_of(parts),
-    )
-
-
-def notices_of(parts: Sequence[Rows]) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(notice for part in parts for notice in part._notices))
-
-
-def same_label(label: str | None, count: int) -> Labels:
-    labels = np.empty(count, dtype=object)
-    labels.fill(label)
-    return labels
+def as_rows(own: LabelledRows) -> Rows:
+    rows = Rows.__new__(Rows)
+    rows._labelled = own
+    return rows
 
 
 def _labels(labels: Any, count: int, what: str) -> Labels:

@@ -1,64 +1,85 @@
 """Sizes, costs, sampling fractions and weights. In a cross-cutting domain they are expectations."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-import numpy as np
-
-from convalloc._arrays import Floats, diagonal, scale_columns, scale_rows
-from convalloc.measures.base import GroupedMeasure
+from convalloc._arrays import Matrix, diagonal, scale_columns, scale_rows
+from convalloc.measures.base import Formula, GroupedMeasure
+from convalloc.measures.labelled import LabelledRows
 from convalloc.measures.rows import Rows
-from convalloc.population.strata import Strata
+from convalloc.population.domains import Domains, grouping_of
+from convalloc.population.strata import Strata, design_of
 
 
-class _PerUnit(GroupedMeasure):
+class _Amount(GroupedMeasure):
     @abstractmethod
-    def _rate(self, strata: Strata) -> Floats: ...
+    def _amounts(self, strata: Strata, domains: Domains) -> Matrix:
+        """What one more of each unknown adds to each group."""
 
     def rows(self, strata: Strata) -> Rows:
         domains = self._domains(strata)
-        return Rows(linear=scale_columns(domains.shares, self._rate(strata)), groups=domains.labels)
+        return Rows(linear=self._amounts(strata, domains), groups=domains.labels)
 
     def _takes_percentages(self, strata: Strata) -> bool:
         return False
 
 
 @dataclass(frozen=True, eq=False)
-class SampleSize(_PerUnit):
-    """Issued units: `sum n_h`."""
+class SampleSize(_Amount):
+    """Issued units: `sum n_h`.
+
+    Args:
+        by: The column, or columns, whose groups each get a row. By default there is one row.
+        where: Keeps only the units with these labels, as `{"region": ["north", "east"]}`.
+    """
 
     _name = "sample size"
     _unit = "units"
 
-    def _rate(self, strata: Strata) -> Floats:
-        return np.ones(len(strata))
+    def _amounts(self, strata: Strata, domains: Domains) -> Matrix:
+        return domains.shares
 
 
 @dataclass(frozen=True, eq=False)
-class Respondents(_PerUnit):
-    """Expected respondents: `sum r_h n_h`."""
+class Respondents(_Amount):
+    """Expected respondents: `sum r_h n_h`.
+
+    Args:
+        by: The column, or columns, whose groups each get a row. By default there is one row.
+        where: Keeps only the units with these labels, as `{"region": ["north", "east"]}`.
+    """
 
     _name = "respondents"
     _unit = "units"
 
-    def _rate(self, strata: Strata) -> Floats:
-        return strata.response_rate
+    def _amounts(self, strata: Strata, domains: Domains) -> Matrix:
+        return scale_columns(domains.shares, strata.response_rate)
 
 
 @dataclass(frozen=True, eq=False)
-class Cost(_PerUnit):
-    """Fieldwork cost: `sum c_h n_h`."""
+class Cost(_Amount):
+    """Fieldwork cost: `sum c_h n_h`.
+
+    Args:
+        by: The column, or columns, whose groups each get a row. By default there is one row.
+        where: Keeps only the units with these labels, as `{"region": ["north", "east"]}`.
+    """
 
     _name = "cost"
     _unit = "cost"
 
-    def _rate(self, strata: Strata) -> Floats:
-        return strata.cost
+    def _amounts(self, strata: Strata, domains: Domains) -> Matrix:
+        return design_of(strata).cost_by_group(grouping_of(domains))
 
 
 @dataclass(frozen=True, eq=False)
 class SamplingFraction(GroupedMeasure):
-    """A group's `n / N`."""
+    """A group's `n / N`.
+
+    Args:
+        by: The column, or columns, whose groups each get a row. By default there is one row.
+        where: Keeps only the units with these labels, as `{"region": ["north", "east"]}`.
+    """
 
     _name = "sampling fraction"
     _unit = "ratio"
@@ -70,7 +91,12 @@ class SamplingFraction(GroupedMeasure):
 
 @dataclass(frozen=True, eq=False)
 class Weight(GroupedMeasure):
-    """A group's `N / n`: a stratum's design weight, and the mean weight of any larger group."""
+    """A group's `N / n`: a stratum's design weight, and the mean weight of any larger group.
+
+    Args:
+        by: The column, or columns, whose groups each get a row. By default there is one row.
+        where: Keeps only the units with these labels, as `{"region": ["north", "east"]}`.
+    """
 
     _name = "design weight"
 
@@ -79,13 +105,14 @@ class Weight(GroupedMeasure):
         sizes = diagonal(domains.size.copy())
         return Rows(coefficients=sizes, denominators=domains.shares, groups=domains.labels)
 
-    def _limit_rows(self, strata: Strata) -> Rows:
+    def _limit_rows(self, strata: Strata) -> LabelledRows:
         # As a limit on the sampling fraction, a least weight is as convex as a greatest.
-        rows = SamplingFraction(by=self.by, where=self.where).rows(strata)._with(power=-1.0)
-        if self.by or rows._shape.linear.nnz == 1:
+        fraction = SamplingFraction(by=self.by, where=self.where)
+        rows = replace(Formula(fraction, strata).rows(), power=-1.0)
+        if self.by or rows.shape.linear.nnz == 1:
             return rows
         notice = 'A weight without by is the mean weight N/n. To limit each, use by = "stratum".'
-        return rows._with(notices=(notice,))
+        return replace(rows, notices=(notice,))
 
     def _takes_percentages(self, strata: Strata) -> bool:
         return False

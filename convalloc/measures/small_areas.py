@@ -4,17 +4,18 @@ Under nonresponse and a design effect, `n_h` in each formula is the effective si
 """
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from convalloc._arrays import Floats, matrix, ratio
 from convalloc.errors import InputError, NonConvexError, require
-from convalloc.measures.estimators import Direct, Estimator
-from convalloc.measures.rows import Rows
-from convalloc.population.domains import Domains
-from convalloc.population.strata import Strata
+from convalloc.measures.estimators import Direct, Estimate, Estimator
+from convalloc.measures.labelled import LabelledRows
+from convalloc.measures.rows import Rows, as_rows, labelled
+from convalloc.population.domains import Domains, grouping_of
+from convalloc.population.strata import Strata, design_of, each_stratum, population_of
 from convalloc.tables import ranges
 from convalloc.tables.by_label import snapshot
 
@@ -31,7 +32,12 @@ def within_variance(strata: Strata, variable: str) -> float:
 
 
 def intraclass_correlation(strata: Strata, variable: str) -> float:
-    """Keto and Pahkinen's `rho = 1 - MSW / S^2` of an auxiliary variable."""
+    """Keto and Pahkinen's `rho = 1 - MSW / S^2` of an auxiliary variable.
+
+    Args:
+        strata: The population, whose strata are the areas.
+        variable: The auxiliary variable's name.
+    """
     deviations = require(strata, Strata).mean(variable) - strata.domains().mean(variable)[0]
     squares = (strata.size - 1) @ strata.sd(variable) ** 2 + strata.size @ deviations**2
     total = ratio(squares, strata.size.sum() - 1)
@@ -66,19 +72,28 @@ class Shrinking(Estimator):
         )
 
     def _per_area(self, strata: Strata, domains: Domains, values: Floats) -> Any:
-        areas = domains._single_strata(f"The {self.describe()} estimator")
+        areas = grouping_of(domains).single_strata(f"The {self.describe()} estimator")
         return matrix(values[areas], np.arange(len(areas)), areas, (len(areas), len(strata)))
 
-    def _shrinkage(self, strata: Strata, variable: str, n: Floats) -> Floats:
-        offset = self._model(strata, variable)[1]
-        return ratio(offset, offset + n * _effective(strata, variable), 1.0)
+
+def unit_variances(estimator: Shrinking, strata: Strata, variable: str) -> Floats:
+    return estimator._model(strata, variable)[0]
+
+
+def shrinkage(estimator: Shrinking, strata: Strata, variable: str, n: Floats) -> Floats:
+    """Each stratum's weight on the synthetic part."""
+    offset = estimator._model(strata, variable)[1]
+    return ratio(offset, offset + n * _effective(strata, variable), 1.0)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Composite(Shrinking):
     """Longford's composite of an area's mean and the national mean: `s_B^2 / (1 + n_h w_h)`.
 
-    `w_h = s_B^2 / S_h^2`. `between_variance` is `s_B^2`, by default the average of `(Y_h - Y)^2`.
+    Here `w_h = s_B^2 / S_h^2`.
+
+    Args:
+        between_variance: `s_B^2`. By default it is the average of `(Y_h - Y)^2`.
     """
 
     between_variance: float | None = None
@@ -116,6 +131,9 @@ class FullComposite(Composite):
     """The composite's full MSE, with each area's own bias. It is not convex: for reporting only.
 
     `a^2 V + (1-a)^2 v_h + 2a(1-a) W_h v_h + a^2 (Y_h - Y)^2`, with `a = 1/(1 + n_h w_h)`.
+
+    Args:
+        between_variance: As for `Composite`.
     """
 
     def describe(self) -> str:
@@ -127,20 +145,19 @@ class FullComposite(Composite):
             ' estimator = "composite", and list this one under report.'
         )
 
-    def _mse_at(
-        self, strata: Strata, domains: Domains, variable: str, of: str, n: Floats
-    ) -> Floats:
-        areas = domains._single_strata("The full composite estimator")
-        weight = self._shrinkage(strata, variable, n)
-        own = Direct()._mse_at(strata, strata._each(), variable, "mean", n)
-        national = Direct()._mse_at(strata, strata.domains(), variable, "mean", n)[0]
+    def _mse_at(self, estimate: Estimate, x: Floats) -> Floats:
+        strata, variable = estimate.strata, estimate.variable
+        areas = estimate.grouping.single_strata("The full composite estimator")
+        weight = shrinkage(self, strata, variable, design_of(strata).units(x))
+        own = Estimate(Direct(), strata, each_stratum(strata), variable).mse_at(x)
+        national = Estimate(Direct(), strata, strata.domains(), variable).mse_at(x)[0]
         bias = strata.mean(variable) - strata.domains().mean(variable)[0]
         share = strata.size / strata.size.sum()
         with np.errstate(invalid="ignore"):
             mse = weight**2 * (national + bias**2)
             mse += (1 - weight) * (1 - weight + 2 * weight * share) * own
         mse = np.where(np.isnan(mse), np.inf, mse)
-        return (mse * (strata.size**2 if of == "total" else 1.0))[areas]
+        return (mse * (strata.size**2 if estimate.of == "total" else 1.0))[areas]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -155,27 +172,28 @@ class _Correlated(Shrinking):
     def _rho(self, strata: Strata, variable: str) -> Floats:
         if (auxiliary := self._auxiliary(strata, variable)) is not None:
             return np.full(len(strata), intraclass_correlation(strata, auxiliary))
-        return strata._per_stratum(self.rho, ranges.OPEN_SHARE, "rho")
+        return population_of(strata).cells.per_stratum(self.rho, ranges.OPEN_SHARE, "rho")
 
     def _auxiliary(self, strata: Strata, variable: str) -> str | None:
         if self.rho is None:
             return variable
         return self.rho if isinstance(self.rho, str) and self.rho in strata.variables else None
 
-    def _mse(self, strata: Strata, domains: Domains, variable: str, of: str) -> Rows:
-        rows = super()._mse(strata, domains, variable, of)
-        if (auxiliary := self._auxiliary(strata, variable)) is None:
+    def _mse(self, estimate: Estimate) -> LabelledRows:
+        rows = super()._mse(estimate)
+        if (auxiliary := self._auxiliary(estimate.strata, estimate.variable)) is None:
             return rows
-        rho = intraclass_correlation(strata, auxiliary)
-        return rows._with(notices=(f"rho is {rho:.4g}, the homogeneity of {auxiliary!r}.",))
+        rho = intraclass_correlation(estimate.strata, auxiliary)
+        return replace(rows, notices=(f"rho is {rho:.4g}, the homogeneity of {auxiliary!r}.",))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ModelAssisted(_Correlated):
     """Molefe and Clark's anticipated MSE: `S_h^2 rho (1 - rho) / (1 + (n_h - 1) rho)`.
 
-    `rho` is a number, a column, a value per stratum, or the name of an auxiliary variable to take
-    it from. Left out, it is taken from the measure's own variable.
+    Args:
+        rho: The intraclass correlation: a number, a column, a value per stratum, or the name of an
+            auxiliary variable to take it from. Left out, it comes from the measure's own variable.
     """
 
     def describe(self) -> str:
@@ -190,8 +208,10 @@ class ModelAssisted(_Correlated):
 class Eblup(_Correlated):
     """The leading term of the EBLUP's MSE for a total: `g1 = s_e^2 (N_h - n_h)^2 / (n_h + d)`.
 
-    `d = 1/rho - 1`, and `s_e^2` is the pooled variance within strata. `rho` is given as for
-    `ModelAssisted`. An area may have no sample.
+    `d = 1/rho - 1`, and `s_e^2` is the pooled variance within strata. An area may have no sample.
+
+    Args:
+        rho: As for `ModelAssisted`.
     """
 
     def describe(self) -> str:
@@ -202,7 +222,8 @@ class Eblup(_Correlated):
         return np.full(len(strata), within_variance(strata, variable)), (1 - rho) / rho
 
     def mse_of_mean(self, strata: Strata, domains: Domains, variable: str) -> Rows:
-        return self.mse_of_total(strata, domains, variable)._scaled(1 / domains.size**2)
+        totals = labelled(self.mse_of_total(strata, domains, variable))
+        return as_rows(totals.scaled(1 / domains.size**2))
 
     def mse_of_total(self, strata: Strata, domains: Domains, variable: str) -> Rows:
         # With m respondents and M = N + d, (N - m)^2/(m + d) = M^2 (1/(m + d) - 1/M) + m - N.
@@ -210,7 +231,7 @@ class Eblup(_Correlated):
         deff, response = strata.deff(variable), strata.response_rate
         variance, offset = variance * deff, offset * deff
         reach = strata.size + offset
-        areas = domains._single_strata("The EBLUP estimator")
+        areas = grouping_of(domains).single_strata("The EBLUP estimator")
         return Rows(
             constant=-(variance * strata.size)[areas],
             linear=self._per_area(strata, domains, variance * response),

@@ -1,1 +1,1 @@
-"""Labels joined to arrays and back: the inside of a problem and its results."""
+"""A problem's statement, compiled to arrays, and its answers labelled back."""

@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from convalloc._arrays import Flags, Floats, Ints, Labels, matrix, ratio
-from convalloc.measures.limits import Limit
-from convalloc.measures.raw import CvxpyConstraint
-from convalloc.measures.rows import Rows, from_row, row_slope, same_label, to_row
-from convalloc.population.strata import Strata
+from convalloc._arrays import Floats, Ints, Labels, ratio, same_label
+from convalloc.measures.base import Formula, involves_precision
+from convalloc.measures.labelled import LabelledRows, from_row, row_slope, to_row
+from convalloc.measures.limits import Limit, limit_values
+from convalloc.measures.raw import CvxpyConstraint, moved_by, sides_of
+from convalloc.population.designs.base import LinkingRows, SamplingDesign
+from convalloc.population.strata import Strata, design_of
 from convalloc.solving.raw import RawRows, variables_at
 from convalloc.solving.shape import Shape
 
@@ -19,7 +21,7 @@ from convalloc.solving.shape import Shape
 @dataclass(frozen=True, eq=False)
 class Block:
     name: str
-    # None for a bound that the problem implies.
+    # None for rows that the problem or its design implies.
     source: Limit | CvxpyConstraint | None
     groups: Labels
     variables: Labels
@@ -31,8 +33,8 @@ class Block:
     scenario: str | None = None
     # For a raw constraint whose right side varies too: both sides, as the user wrote them.
     sides: RawRows | None = None
-    # For an implied bound: the stratum of each row.
-    strata: Ints | None = None
+    # For an implied bound: the place in a point of each row's unknown.
+    places: Ints | None = None
     # Where the block sits among the programme's rows.
     start: int = 0
 
@@ -50,10 +52,11 @@ class Block:
 
     def titles(self, places: Ints) -> Labels:
         """Names for these rows, with no more labels than it takes to tell them apart."""
-        several = self.variables[0] != self.variables[-1]
-        parts = [self.groups[places]] * (self.groups[0] is not None) + [
-            self.variables[places]
-        ] * several
+        parts = []
+        if self.groups[0] is not None:
+            parts.append(self.groups[places])
+        if self.variables[0] != self.variables[-1]:
+            parts.append(self.variables[places])
         if self.scenario is not None:
             parts.append(same_label(self.scenario, len(places)))
         names = same_label(self.name, len(places))
@@ -89,44 +92,43 @@ class Block:
         source = self.source
         if source is None or source.is_negotiable is not None:
             return source is not None and bool(source.is_negotiable)
-        return isinstance(source, Limit) and any(m._is_precision for m in source.measure._parts())
+        return isinstance(source, Limit) and involves_precision(source.measure)
 
 
-def limit_block(name: str, limit: Limit, rows: Rows, strata: Strata) -> Block:
-    values = limit._values(rows, strata)
-    labels = rows._groups, rows._variables
+def limit_block(name: str, limit: Limit, rows: LabelledRows, strata: Strata) -> Block:
     return Block(
         name,
         limit,
-        *labels,
+        rows.groups,
+        rows.variables,
         limit.sense,
-        values,
-        rows._shape,
-        rows._power,
-        limit.measure._unit_in(strata),
+        limit_values(limit, rows, strata),
+        rows.shape,
+        rows.power,
+        Formula(limit.measure, strata).unit,
     )
 
 
-def implied_block(name: str, strata: Strata, least: Floats, applies: Flags) -> Block:
-    held = np.flatnonzero(applies)
-    count = len(held)
-    shape = Shape.affine(matrix(np.ones(count), np.arange(count), held, (count, len(strata))))
-    nothing = same_label(None, count)
+def bound_block(
+    name: str, design: SamplingDesign, places: Ints, sense: str, limits: Floats, unit: str = "units"
+) -> Block:
+    """Implied bounds on the unknowns at these places of a point."""
+    labels = design.population.labels
+    groups, nothing = labels[places % len(labels)], same_label(None, len(places))
+    shape = design.picking(places)
+    return Block(name, None, groups, nothing, sense, limits, shape, unit=unit, places=places)
+
+
+def linking_block(name: str, rows: LinkingRows) -> Block:
+    nothing = same_label(None, len(rows.limits))
     return Block(
-        name,
-        None,
-        strata.labels[held],
-        nothing,
-        ">=",
-        least[held],
-        shape,
-        unit="units",
-        strata=held,
+        name, None, rows.groups, nothing, rows.sense, rows.limits, rows.shape, unit=rows.unit
     )
 
 
 def raw_blocks(name: str, constraint: CvxpyConstraint, strata: Strata) -> Iterator[Block]:
-    built = constraint._sides(strata, *variables_at(strata.size))
+    upper = design_of(strata).upper
+    built = sides_of(constraint, strata, *variables_at(upper))
     done = 0
     for place, (value, limit, sense) in enumerate(built):
         count = (value - limit).size
@@ -139,12 +141,12 @@ def raw_blocks(name: str, constraint: CvxpyConstraint, strata: Strata) -> Iterat
         fixed = limit.is_constant()
         raw = RawRows.of(_Side(constraint, strata, place, fixed), count)
         limits = np.broadcast_to(limit.value if fixed else 0.0, (value - limit).shape).ravel()
-        moved = constraint._moved
+        moved = moved_by(constraint)
         limits = limits + (moved[done : done + count] if np.ndim(moved) else moved)
         nothing = same_label(None, count)
         block = Block(name, constraint, groups, nothing, sense, limits, raw)
         signed = raw.mapped(np.full(count, block.sign), np.zeros(count))
-        shape = signed.as_shape(strata.size, equal=sense == "==")
+        shape = signed.as_shape(upper, equal=sense == "==")
         functions = raw if shape is None else shape.scaled(np.full(count, block.sign))
         yield replace(block, functions=functions, sides=None if fixed else raw)
         done += count
@@ -162,7 +164,7 @@ class _Side:
     def __call__(self, n: Any, inverse: Any) -> tuple[Any, Any]:
         import cvxpy as cp
 
-        value, limit, _ = self.constraint._sides(self.strata, n, inverse)[self.place]
+        value, limit, _ = sides_of(self.constraint, self.strata, n, inverse)[self.place]
         return value, cp.Constant(np.zeros(limit.shape)) if self.fixed else limit
 
 

@@ -3,45 +3,44 @@
 import re
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from convalloc._arrays import Flags, Floats
-from convalloc.errors import InputError, unknown
+from convalloc.errors import InputError, about, unknown
 from convalloc.measures.base import with_parameter
-from convalloc.measures.limits import Limit
+from convalloc.measures.limits import Limit, limit_values, with_value
+from convalloc.measures.raw import moved
 from convalloc.model.blocks import Block, as_limit_value
-from convalloc.model.compiled import about
+from convalloc.model.compiled import Compiled
+from convalloc.model.statement import Constraint
 from convalloc.tables import ranges
-
-if TYPE_CHECKING:
-    from convalloc.problem import Problem
 
 PARAMETERS = ("q", "G", "rho", "between_variance", "confidence")
 
 
-def changed(problem: "Problem", values: Mapping[str, Any]) -> "Problem":
+def changed(compiled: Compiled, values: Mapping[str, Any]) -> Compiled:
     if not isinstance(values, Mapping):
         raise InputError('Give the changes by name, as {"canada": 0.07}.')
     for key, value in values.items():
-        problem = problem.replace(**_arguments(problem, key, value))
-    return problem
+        compiled = compiled.changed(**_arguments(compiled, key, value))
+    return compiled
 
 
-def _arguments(problem: "Problem", key: str, value: Any) -> dict[str, Any]:
-    goal, limits = problem.minimize, dict(problem.subject_to)
-    if (found := named_rows(problem, key)) is not None:
+def _arguments(compiled: Compiled, key: str, value: Any) -> dict[str, Any]:
+    goal, limits = compiled.statement.minimize, dict(compiled.statement.subject_to)
+    if (found := named_rows(compiled, key)) is not None:
         with about(f"Limit {found[0].name!r}"):
-            return {"subject_to": limits | {found[0].name: _with_value(problem, *found, value)}}
+            return {"subject_to": limits | {found[0].name: _with_value(compiled, *found, value)}}
     if key == "min_n":
         return {"min_n": value}
     owner, _, parameter = key.rpartition(".")
     if parameter == "scale":
         factor = ranges.POSITIVE.check(value, key)
-        for block, picked in _scaled_rows(problem, key):
-            moved = np.where(picked, factor * block.limits, block.limits)
-            limits[block.name] = with_row_limits(problem, block.name, moved)
+        for block, picked in _scaled_rows(compiled, key):
+            scaled = np.where(picked, factor * block.limits, block.limits)
+            limits[block.name] = with_row_limits(compiled, block.name, scaled)
         return {"subject_to": limits}
     if parameter not in PARAMETERS or owner not in ("", "minimize", *limits):
         raise InputError(
@@ -51,23 +50,25 @@ def _arguments(problem: "Problem", key: str, value: Any) -> dict[str, Any]:
         goal = with_parameter(goal, parameter, value)
     for name in limits.keys() & ({owner} if owner else set(limits)):
         limits[name] = with_parameter(limits[name], parameter, value)
-    if goal is problem.minimize and all(limits[n] is own for n, own in problem.subject_to.items()):
+    if goal is compiled.statement.minimize and all(
+        limits[n] is own for n, own in compiled.statement.subject_to.items()
+    ):
         where = repr(owner) if owner else "this problem"
         raise InputError(f"No measure in {where} has a parameter {parameter}.")
     return {"minimize": goal, "subject_to": limits}
 
 
-def named_rows(problem: "Problem", key: str) -> tuple[Block, Flags] | None:
+def named_rows(compiled: Compiled, key: str) -> tuple[Block, Flags] | None:
     """The rows that `name`, `name[group]` or `name[variable]` picks, if it names a limit."""
     if not isinstance(key, str):
         raise InputError(f"Name a limit or a parameter as text, not as {key!r}.")
-    if key in problem.subject_to:
-        block = whole_block(problem, key)
+    if key in compiled.statement.subject_to:
+        block = whole_block(compiled, key)
         return block, np.ones(len(block), dtype=bool)
     match = re.fullmatch(r"(.*?)\[(.*)\]", key, re.DOTALL)
-    if match is None or match[1] not in problem.subject_to:
+    if match is None or match[1] not in compiled.statement.subject_to:
         return None
-    block, label = whole_block(problem, match[1]), match[2]
+    block, label = whole_block(compiled, match[1]), match[2]
     for labels in (block.groups, block.variables):
         if (picked := labels == label).any():
             return block, picked
@@ -75,34 +76,48 @@ def named_rows(problem: "Problem", key: str) -> tuple[Block, Flags] | None:
     raise InputError(f"Limit {block.name!r}: {unknown('group or variable', label, known)}")
 
 
-def _scaled_rows(problem: "Problem", key: str) -> list[tuple[Block, Flags]]:
+def common_value(compiled: Compiled, key: str) -> float | None:
+    """The one limit that all the named rows have, if they have one."""
+    if (found := named_rows(compiled, key)) is None:
+        raise InputError(unknown("limit", key, compiled.statement.subject_to))
+    values = found[0].limits[found[1]]
+    return float(values[0]) if (values == values[0]).all() else None
+
+
+def unit_of(compiled: Compiled, key: str) -> str:
+    """The unit of the limit that a key names; none for a parameter."""
+    found = named_rows(compiled, key)
+    return found[0].unit if found else ""
+
+
+def _scaled_rows(compiled: Compiled, key: str) -> list[tuple[Block, Flags]]:
     """The rows that `name.scale` picks. `scale` alone picks every negotiable limit."""
     names = [key.removesuffix(".scale")]
     if key in ("scale", ".scale"):
-        names = list(dict.fromkeys(b.name for b in problem._compiled.blocks if b.is_negotiable))
+        names = list(dict.fromkeys(b.name for b in compiled.blocks if b.is_negotiable))
         if not names:
             raise InputError("This problem has no precision limit to scale. Name a limit instead.")
-    found = [named_rows(problem, name) for name in names]
+    found = [named_rows(compiled, name) for name in names]
     if None in found:
-        raise InputError(unknown("limit", names[0], problem.subject_to))
+        raise InputError(unknown("limit", names[0], compiled.statement.subject_to))
     return [rows for rows in found if rows is not None]
 
 
-def _with_value(problem: "Problem", block: Block, picked: Flags, value: Any) -> Any:
+def _with_value(compiled: Compiled, block: Block, picked: Flags, value: Any) -> Constraint:
     limit = block.source
     if not isinstance(limit, Limit):
         new = np.full(len(block), ranges.FINITE.check(value, "The limit"))
     elif picked.all():
-        return replace(limit, value=value, _typed=True)
+        return with_value(limit, value, typed=True)
     else:
-        rows = problem._compiled._rows(limit.measure, None, as_limit=True)
-        new = replace(limit, value=value, _typed=True)._values(rows, problem.strata)
-    return with_row_limits(problem, block.name, np.where(picked, new, block.limits))
+        rows = compiled.limit_rows(limit.measure)
+        new = limit_values(with_value(limit, value, typed=True), rows, compiled.strata)
+    return with_row_limits(compiled, block.name, np.where(picked, new, block.limits))
 
 
-def whole_block(problem: "Problem", name: str) -> Block:
+def whole_block(compiled: Compiled, name: str) -> Block:
     """A limit's rows outside any scenario. A list of raw constraints counts as one block."""
-    own = [b for b in problem._compiled.blocks if b.name == name and b.scenario is None]
+    own = [b for b in compiled.blocks if b.name == name and b.scenario is None]
     if len(own) == 1:
         return own[0]
     columns = ("groups", "variables", "limits")
@@ -110,10 +125,10 @@ def whole_block(problem: "Problem", name: str) -> Block:
     return replace(own[0], **merged)
 
 
-def with_row_limits(problem: "Problem", name: str, limits: Floats) -> Any:
+def with_row_limits(compiled: Compiled, name: str, limits: Floats) -> Constraint:
     """The named limit with these values. For a raw `a <= b`, a value is what is added to b."""
-    block = whole_block(problem, name)
+    block = whole_block(compiled, name)
     if isinstance(block.source, Limit):
-        return replace(block.source, value=as_limit_value(block, limits), _typed=False)
+        return with_value(block.source, as_limit_value(block, limits), typed=False)
     assert block.source is not None
-    return replace(block.source, _moved=limits - block.limits + block.source._moved)
+    return moved(block.source, limits - block.limits)

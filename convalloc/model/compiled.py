@@ -1,152 +1,159 @@
 """A problem as one programme, with the labels to read its answers by."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from convalloc._arrays import Floats, ratio, zeros
 from convalloc._words import the
-from convalloc.errors import InputError, NonConvexError
-from convalloc.measures.base import Measure
-from convalloc.measures.raw import CvxpyConstraint, CvxpyObjective
-from convalloc.measures.rows import Rows, from_row, row_slope
-from convalloc.model.blocks import Block, implied_block, limit_block, raw_blocks
+from convalloc.errors import InputError, NonConvexError, about
+from convalloc.measures.base import Formula, Measure, is_precision
+from convalloc.measures.labelled import LabelledRows, from_row, row_slope
+from convalloc.measures.limits import is_typed
+from convalloc.measures.raw import CvxpyConstraint, CvxpyObjective, expression_of
+from convalloc.model.blocks import Block, bound_block, limit_block, linking_block, raw_blocks
+from convalloc.model.statement import Constraint, Objective, Statement
 from convalloc.population.allocations import read_allocation
-from convalloc.population.scenarios import Scenario
-from convalloc.population.strata import Strata
+from convalloc.population.scenarios import strata_under
+from convalloc.population.strata import Strata, design_of
 from convalloc.solving.program import Functions, Program
 from convalloc.solving.raw import RawRows, variables_at
 from convalloc.solving.shape import Shape, stack
 from convalloc.tables import ranges
-from convalloc.tables.ranges import as_number
 
-if TYPE_CHECKING:
-    from convalloc.problem import Problem
+T = TypeVar("T")
 
 MOST_ENTRIES = 500_000_000
 
 
-@contextmanager
-def about(subject: str) -> Iterator[None]:
-    """Say which part of the problem an input error comes from."""
-    try:
-        yield
-    except InputError as error:
-        raise type(error)(f"{subject}: {error}") from None
-
-
 class Compiled:
-    def __init__(self, problem: "Problem", earlier: "Compiled | None") -> None:
-        self.strata = strata = problem.strata
-        # Rows already built for these strata, by their measure (which is hashed by identity).
-        alike = earlier and earlier.strata is strata and earlier._scenarios is problem._scenarios
-        self._known: dict[Any, Any] = earlier._built if earlier and alike else {}
-        self._built: dict[Any, Any] = {}
-        self._scenarios: dict[str, Scenario] = problem._scenarios
-        self._notices = dict.fromkeys(strata.notices)
+    """A statement's `program`, and the `blocks` that say which of its rows are which limit's.
+
+    Rows that an `earlier` one built for the same strata and measures are not built again.
+    """
+
+    def __init__(self, statement: Statement, earlier: "Compiled | None" = None) -> None:
+        self.statement, self.strata = statement, statement.strata
+        self.design = design_of(statement.strata)
+        self.population = population = self.design.population
+        self._earlier: dict[object, Any] = {} if earlier is None else earlier._built
+        self._built: dict[object, Any] = {}
+        self._notices = dict.fromkeys(self.strata.notices)
 
         with about("The objective"):
-            objective = self._objective(problem.minimize)
+            objective = self._objective(statement.minimize)
         blocks: list[Block] = []
-        for name, limit in problem.subject_to.items():
+        for name, limit in statement.subject_to.items():
             with about(f"Limit {name!r}"):
                 blocks += self._blocks(name, limit)
         self.existing: Floats | None = None
-        if problem.existing is not None:
+        if statement.existing is not None:
             with about("existing"):
-                self.existing = read_allocation(problem.existing, strata, what="the sample")
-        self.min_n = strata._per_stratum(problem.min_n, ranges.NON_NEGATIVE, "min_n")
-        self._taken = set(problem.subject_to)
+                self.existing = read_allocation(statement.existing, population, what="the sample")
+        self.min_n = population.cells.per_stratum(statement.min_n, ranges.NON_NEGATIVE, "min_n")
+        for scenario in statement.scenarios:
+            self._strata_under(scenario)
         self.blocks = _placed(blocks + self._implied_blocks())
         self.program = self._program(objective)
-        self._known = {}
+        for name, measure in statement.report.items():
+            with about(f"Report {name!r}"):
+                Formula(measure, self.strata).values(self.design.upper)
+        self._earlier = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Compiled, (self.statement,)
+
+    def changed(self, **arguments: Any) -> "Compiled":
+        """The same with some fields of its statement replaced."""
+        return Compiled(replace(self.statement, **arguments), self)
 
     @property
     def notices(self) -> tuple[str, ...]:
         return tuple(self._notices)
 
     def implied_name(self, name: str) -> str:
-        return f"{name} (implied)" if name in self._taken else name
+        return f"{name} (implied)" if name in self.statement.subject_to else name
 
-    def _remembered(self, key: tuple[Any, ...], build: Any) -> Any:
+    @property
+    def fixed_bounds(self) -> list[str]:
+        """The names of the bounds that nobody can loosen, such as a stratum's size."""
+        return [self.implied_name(unknown.bound_name) for unknown in self.design.unknowns]
+
+    def _remembered(self, kind: str, sources: tuple[object, ...], build: Callable[[], T]) -> T:
+        # A measure's == makes a limit, so sources go by identity. Holding them keeps that unique.
+        key = (kind, *map(id, sources))
         if key not in self._built:
-            self._built[key] = self._known[key] if key in self._known else build()
-        return self._built[key]
+            self._built[key] = self._earlier.get(key) or (build(), sources)
+        built: T = self._built[key][0]
+        return built
 
-    def _rows(self, measure: Measure, scenario: str | None, as_limit: bool) -> Rows:
-        strata = self._strata_under(scenario)
-        build = measure._limit_rows if as_limit else measure._rows
-        rows: Rows = self._remembered(
-            (id(measure), scenario, as_limit), lambda: (build(strata), measure)
-        )[0]
-        self._notices |= dict.fromkeys(rows._notices)
+    def limit_rows(self, measure: Measure, scenario: str | None = None) -> LabelledRows:
+        strata = self.strata if scenario is None else self._strata_under(scenario)
+        rows = self._remembered("limit", (measure, strata), Formula(measure, strata).limit_rows)
+        self._notices |= dict.fromkeys(rows.notices)
         return rows
 
-    def _strata_under(self, scenario: str | None) -> Strata:
-        if scenario is None:
-            return self.strata
-        with about(f"Scenario {scenario!r}"):
-            altered: Strata = self._remembered(
-                (scenario,), lambda: self._scenarios[scenario]._apply(self.strata)
-            )
-        return altered
+    def _strata_under(self, name: str) -> Strata:
+        sources = self.statement.scenarios[name], self.strata
+        with about(f"Scenario {name!r}"):
+            return self._remembered("scenario", sources, lambda: strata_under(*sources))
 
-    def _objective(self, goal: Measure | CvxpyObjective) -> Functions:
-        self.goal: Rows | None = None
+    def _objective(self, goal: Objective) -> Functions:
+        self.goal: LabelledRows | None = None
+        self.objective_unit = ""
         if isinstance(goal, CvxpyObjective):
             raw = RawRows.of(_Goal(goal, self.strata), 1)
-            raw.build(*variables_at(self.strata.size))
-            shape = raw.as_shape(self.strata.size, equal=False)
-            nothing = Shape.affine(zeros(0, len(self.strata)))
+            raw.build(*variables_at(self.design.upper))
+            shape = raw.as_shape(self.design.upper, equal=False)
+            nothing = Shape.affine(zeros(0, self.design.width))
             return Functions(nothing, (raw,)) if shape is None else Functions(shape)
-        self.goal = rows = self._rows(goal, None, as_limit=False)
-        if len(rows) > 1 and not rows._largest:
-            ways = '"sum" or "max"' if rows._power == 1 else '"max"'
+        formula = Formula(goal, self.strata)
+        self.goal = rows = self._remembered("objective", (goal, self.strata), formula.rows)
+        self._notices |= dict.fromkeys(rows.notices)
+        self.objective_unit = formula.unit
+        if len(rows) > 1 and not rows.largest:
+            ways = '"sum" or "max"' if rows.power == 1 else '"max"'
             raise InputError(
                 f"{the(goal.describe())} has {len(rows):,} rows, and only one number can be"
                 f" minimised. Combine them with {ways}, or narrow the measure."
             )
-        return Functions(rows._shape)
+        return Functions(rows.shape)
 
-    def _blocks(self, name: str, limit: Any) -> list[Block]:
+    def _blocks(self, name: str, limit: Constraint) -> list[Block]:
         if isinstance(limit, CvxpyConstraint):
             return list(raw_blocks(name, limit, self.strata))
-        base = self._rows(limit.measure, None, as_limit=True)
-        blocks = [limit_block(name, limit, base, self.strata)]
-        if (
-            limit.measure._is_precision
-            and blocks[0].unit == "ratio"
-            and as_number(limit.value) == 1
-            and limit._typed
-        ):
+        base = self.limit_rows(limit.measure)
+        block = limit_block(name, limit, base, self.strata)
+        typed_one = is_typed(limit) and ranges.as_number(limit.value) == 1
+        if typed_one and block.unit == "ratio" and is_precision(limit.measure):
             self._notices[f'Limit {name!r} allows 100%. For 1%, write 0.01 or "1%".'] = None
-        for scenario in self._scenarios:
-            rows = self._rows(limit.measure, scenario, as_limit=True)
-            if not _same_shape(rows._shape, base._shape):
-                blocks.append(replace(blocks[0], functions=rows._shape, scenario=scenario))
+        blocks = [block]
+        for scenario in self.statement.scenarios:
+            rows = self.limit_rows(limit.measure, scenario)
+            if not _same_shape(rows.shape, base.shape):
+                blocks.append(replace(block, functions=rows.shape, scenario=scenario))
         return blocks
 
     def _implied_blocks(self) -> list[Block]:
-        strata = self.strata
-        for scenario in self._scenarios:
-            self._strata_under(scenario)
-        least = np.minimum(self.min_n, strata.size)
-        rules = {"take_all": (strata.size, strata.take_all)}
+        size, take_all = self.population.size, self.population.take_all
+        floors = {"take_all": size * take_all}
         if self.existing is not None:
-            rules["existing"] = (self.existing, (self.existing > 0) & ~strata.take_all)
-        rules["min_n"] = (least, (least > 0) & ~strata.take_all)
-        return [
-            implied_block(self.implied_name(name), strata, values, applies)
-            for name, (values, applies) in rules.items()
-            if applies.any()
-        ]
+            floors["existing"] = self.existing * ~take_all
+        floors["min_n"] = np.minimum(self.min_n, size) * ~take_all
+        blocks = []
+        for name, least in floors.items():
+            if len(places := np.flatnonzero(least)):
+                name = self.implied_name(name)
+                blocks.append(bound_block(name, self.design, places, ">=", least[places]))
+        for rows in self.design.linking_rows():
+            blocks.append(linking_block(self.implied_name(rows.name), rows))
+        return blocks
 
     def _program(self, objective: Functions) -> Program:
         ordered = sorted(self.blocks, key=lambda block: block.start)
-        shapes, raw = [Shape.affine(zeros(0, len(self.strata)))], []
+        shapes, raw = [Shape.affine(zeros(0, self.design.width))], []
         for block in ordered:
             signs = np.full(len(block), block.sign)
             if isinstance(block.functions, RawRows):
@@ -165,8 +172,8 @@ class Compiled:
             limit=_joined([block.row_limits(block.limits) for block in ordered]),
             equal=_joined([np.full(len(block), block.sense == "==") for block in ordered]) > 0,
             penalty=_joined([self._penalties(block) for block in ordered]),
-            lower=np.zeros(len(self.strata)),
-            upper=self.strata.size,
+            lower=np.zeros(self.design.width),
+            upper=self.design.upper,
         )
 
     def _penalties(self, block: Block) -> Floats:
@@ -181,7 +188,7 @@ class Compiled:
 
     @property
     def power(self) -> float:
-        return 1.0 if self.goal is None else self.goal._power
+        return 1.0 if self.goal is None else self.goal.power
 
     def objective_of(self, value: float) -> float:
         """A value of the programme's objective in the measure's own units."""
@@ -204,7 +211,7 @@ class _Goal:
     def __call__(self, n: Any, inverse: Any) -> tuple[Any, Any]:
         import cvxpy as cp
 
-        return self._objective._expression(self._strata, n, inverse), cp.Constant(0.0)
+        return expression_of(self._objective, self._strata, n, inverse), cp.Constant(0.0)
 
 
 def _placed(blocks: list[Block]) -> list[Block]:

@@ -172,12 +172,15 @@ class Diagnosis:
 
     def _out_of_reach(self, entry: _Entry, row: int) -> str:
         strata, source = self._compiled.strata, entry.block.source
-        census = self._value_at(entry, row, strata.size)
+        census = self._value_at(entry, row, self._compiled.design.upper)
         start = f"{entry.stated} is out of reach: even a census gives {entry.show(census)}"
         if not (isinstance(source, Limit) and self._program.rows.shape.curved[row]):
             return start + "."
         involved = self._program.rows.shape.take(np.array([row])).involved().indices
-        lossy = entry.block.scenario is not None or (strata.response_rate[involved] < 1).any()
+        lossy = (
+            entry.block.scenario is not None
+            or (strata.response_rate[involved % len(strata)] < 1).any()
+        )
         return start + (
             ", because of nonresponse." if lossy else " under this estimator's formula."
         )
@@ -191,10 +194,10 @@ class Diagnosis:
         (most, ceiling), (least, floor) = sorted(
             zip(bounds.at[places], entries, strict=True), key=lambda pair: pair[0]
         )
-        stratum = self._compiled.strata.labels[bounds.variable[places[0]]]
+        unknown, stratum = self._compiled.design.locate(int(bounds.variable[places[0]]))
         return (
             f"A minimum is above a maximum in stratum {stratum}: {floor.title} needs at least"
-            f" {number(least)} units, and {ceiling.title} allows at most {number(most)}."
+            f" {number(least)} {unknown.unit}, and {ceiling.title} allows at most {number(most)}."
         )
 
     def _too_many_minimums(self, entries: list[_Entry]) -> str | None:

@@ -1,24 +1,18 @@
 """The tables of a result, in the user's labels and units."""
 
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from convalloc._arrays import Flags, Floats, Labels
-from convalloc.measures.base import Measure, VariableMeasure
-from convalloc.measures.limits import Limit
-from convalloc.measures.rows import same_label
-from convalloc.model.blocks import Block, implied_block
-from convalloc.model.compiled import Compiled, about
-from convalloc.population.strata import Strata
+from convalloc._arrays import Flags, Floats, same_label
+from convalloc.measures.base import Formula, estimator_of, variables_of
+from convalloc.measures.small_areas import Shrinking, shrinkage
+from convalloc.model.blocks import Block, bound_block
+from convalloc.model.compiled import Compiled
 from convalloc.solving.optima.ties import Prices
 from convalloc.solving.program import FEASIBILITY
-
-if TYPE_CHECKING:
-    from convalloc.problem import Problem
 
 Columns = dict[str, Any]
 
@@ -50,11 +44,11 @@ def limits_table(
 
     The index is each row's place in the programme, where the upper bounds follow the rows.
     """
-    program, strata = compiled.program, compiled.strata
+    program = compiled.program
     count, goals = len(program.limit), len(program.objective)
     values, violations = program.rows.values(x), program.violations(x)
     if prices is None:
-        binding = np.concatenate([np.abs(violations) <= FEASIBILITY, x >= strata.size])
+        binding = np.concatenate([np.abs(violations) <= FEASIBILITY, x >= program.upper])
         multipliers: Floats = np.zeros(len(binding))
         tied = np.zeros(len(binding), dtype=bool)
     else:
@@ -64,14 +58,15 @@ def limits_table(
     for block in compiled.blocks:
         part = _block_columns(block, values[block.rows], x)
         part["holds"] = violations[block.rows] <= FEASIBILITY
-        if (held := block.strata) is not None:
-            forced[held[block.limits == strata.size[held]]] = True
+        if (held := block.places) is not None:
+            forced[held[block.limits == program.upper[held]]] = True
+        if block.source is None:
             shown = binding[block.rows] | ~part["holds"]
             part = {name: column[shown] for name, column in part.items()}
         parts.append(part)
     # Where a stratum must be taken whole anyway, its size is news only if it has a price.
     full = binding[count:] & (~forced | (multipliers[count:] != 0))
-    parts.append(_size_columns(compiled.implied_name("stratum_size"), strata, x, full, count))
+    parts += _upper_bound_columns(compiled, x, full)
     table = joined(parts)
     places, slopes = table.pop("place"), table.pop("slope")
     table["binding"] = binding[places]
@@ -108,51 +103,49 @@ def _block_columns(block: Block, signed_values: Floats, x: Floats) -> Columns:
     }
 
 
-def _size_columns(name: str, strata: Strata, x: Floats, full: Flags, start: int) -> Columns:
-    columns = _block_columns(
-        replace(implied_block(name, strata, strata.size, full), sense="<="), x[full], x
-    )
-    return columns | {"place": start + np.flatnonzero(full), "holds": full[full]}
+def _upper_bound_columns(compiled: Compiled, x: Floats, reached: Flags) -> Iterator[Columns]:
+    design, count = compiled.design, len(compiled.population)
+    for kind, unknown in enumerate(design.unknowns):
+        places = kind * count + np.flatnonzero(reached[kind * count :][:count])
+        name = compiled.implied_name(unknown.bound_name)
+        block = bound_block(name, design, places, "<=", design.upper[places], unknown.unit)
+        own = {"place": len(compiled.program.limit) + places, "holds": reached[places]}
+        yield _block_columns(block, x[places], x) | own
 
 
-def allocation_columns(problem: "Problem", x: Floats) -> Columns:
-    strata, existing = problem.strata, problem._compiled.existing
-    columns: Columns = {"stratum": strata.labels, "N": strata.size.astype(np.int64), "n": x}
+def allocation_table(compiled: Compiled, x: Floats) -> pd.DataFrame:
+    population, existing, n = compiled.population, compiled.existing, compiled.design.units(x)
+    columns: Columns = {"stratum": population.labels, "N": population.size.astype(np.int64)}
+    columns |= compiled.design.columns(x)
     if existing is not None:
         before = existing if (existing % 1).any() else existing.astype(np.int64)
-        columns |= {"existing": before, "increase": np.maximum(x - existing, 0.0)}
-    return columns | _shrinkage_columns(problem, x)
+        columns |= {"existing": before, "increase": np.maximum(n - existing, 0.0)}
+    return frame(columns | _shrinkage_columns(compiled, n))
 
 
-def _shrinkage_columns(problem: "Problem", x: Floats) -> Columns:
+def _shrinkage_columns(compiled: Compiled, n: Floats) -> Columns:
     """The weight on the synthetic part, for each distinct small-area estimator in the problem."""
-    limits = {n: lim.measure for n, lim in problem.subject_to.items() if isinstance(lim, Limit)}
+    strata = compiled.strata
     columns: Columns = {}
-    for name, measure in [
-        ("objective", problem.minimize),
-        *limits.items(),
-        *problem.report.items(),
-    ]:
-        for part in measure._parts() if isinstance(measure, Measure) else ():
-            if not isinstance(part, VariableMeasure):
-                continue
-            estimator = part._estimator(problem.strata)
-            for variable in part._variable_names(problem.strata):
-                weights = estimator._shrinkage(problem.strata, variable, x)
-                if weights is not None and not any(
-                    np.array_equal(weights, c) for c in columns.values()
-                ):
-                    columns[f"shrinkage ({name}, {variable})" if columns else "shrinkage"] = weights
+    for name, measure in compiled.statement.variable_measures(reported=True):
+        if not isinstance(estimator := estimator_of(measure, strata), Shrinking):
+            continue
+        for variable in variables_of(measure, strata):
+            weights = shrinkage(estimator, strata, variable, n)
+            if not any(np.array_equal(weights, earlier) for earlier in columns.values()):
+                columns[f"shrinkage ({name}, {variable})" if columns else "shrinkage"] = weights
     return columns
 
 
-def measures_table(measures: Mapping[str, Measure], strata: Strata, x: Floats) -> pd.DataFrame:
-    text: Labels = same_label(None, 0)
-    parts: list[tuple[Any, ...]] = [(text, text, text, np.zeros(0), text)]
-    for name, measure in measures.items():
-        with about(f"Report {name!r}"):
-            groups, variables, values = measure._values(strata, x)
-        units = same_label(measure._unit, len(values))
-        parts.append((same_label(name, len(values)), groups, variables, values, units))
+def measures_table(compiled: Compiled, x: Floats) -> pd.DataFrame:
+    """The values of the measures that are only reported."""
+    text = same_label(None, 0)
     names = ("name", "group", "variable", "value", "unit")
-    return frame({name: np.concatenate([p[i] for p in parts]) for i, name in enumerate(names)})
+    parts = [dict(zip(names, (text, text, text, np.zeros(0), text), strict=True))]
+    for name, measure in compiled.statement.report.items():
+        formula = Formula(measure, compiled.strata)
+        found = formula.values(x)
+        count = len(found.values)
+        own = (same_label(name, count), *found, same_label(formula.unit, count))
+        parts.append(dict(zip(names, own, strict=True)))
+    return frame(joined(parts))

@@ -1,1 +1,1 @@
-"""Validated strata, their domains, and household links."""
+"""Who is surveyed and how: strata, groups, estimands and designs."""

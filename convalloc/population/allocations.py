@@ -1,6 +1,7 @@
 """An allocation made elsewhere, matched to the strata by label."""
 
 import os
+from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,27 @@ import pandas as pd
 from convalloc._arrays import Floats
 from convalloc.errors import DataError, InputError
 from convalloc.population.closing_total import drop_closing_total
-from convalloc.population.strata import Strata
+from convalloc.population.designs.base import SamplingDesign
+from convalloc.population.population import Population
 from convalloc.tables import ranges
 from convalloc.tables.table import Table
 
 
+class CarriesSizes(ABC):
+    """An answer that can stand wherever an allocation is asked for."""
+
+    @abstractmethod
+    def _sizes(self, whole: bool) -> "pd.Series":
+        """Its sample sizes by label: the whole numbers if asked for, and if it has both kinds."""
+
+
+def carried_sizes(answer: CarriesSizes, whole: bool) -> "pd.Series":
+    return answer._sizes(whole)
+
+
 def read_allocation(
     allocation: Any,
-    strata: Strata,
+    population: Population,
     column: str | None = None,
     whole: bool = False,
     what: str = "The allocation",
@@ -25,28 +39,33 @@ def read_allocation(
 
     `whole` asks for whole numbers, which a result carries too.
     """
-    if hasattr(allocation, "_sizes"):
-        allocation = allocation._sizes(whole)
+    if isinstance(allocation, CarriesSizes):
+        allocation = carried_sizes(allocation, whole)
     elif isinstance(allocation, pd.DataFrame) or hasattr(allocation, "to_pandas"):
         table = Table(allocation)
-        allocation, what = _from_table(table, strata, column), table.source
+        allocation, what = _from_table(table, population.cells.id_columns, column), table.source
     elif isinstance(allocation, os.PathLike) or (
         isinstance(allocation, str)
         and os.path.isfile(allocation)
-        and not strata._table.find(allocation)
+        and not population.cells.table.find(allocation)
     ):
         raise InputError(f"{allocation} is a file. Read it with convalloc.read_table first.")
-    n = strata._per_stratum(allocation, ranges.NON_NEGATIVE, what)
-    faults = {"at most its size": n > strata.size * (1 + 1e-9)}
+    n = population.cells.per_stratum(allocation, ranges.NON_NEGATIVE, what)
+    faults = {"at most its size": n > population.size * (1 + 1e-9)}
     faults["a whole number of units"] = (n != np.floor(n)) & whole
     for expected, bad in faults.items():
         if bad.any():
             at = int(np.argmax(bad))
             raise InputError(
-                f"{what} gives stratum {strata.labels[at]!r} {n[at]:,.10g} of its"
-                f" {strata.size[at]:,.0f} units; expected {expected}. Correct that stratum."
+                f"{what} gives stratum {population.labels[at]!r} {n[at]:,.10g} of its"
+                f" {population.size[at]:,.0f} units; expected {expected}. Correct that stratum."
             )
-    return np.minimum(n, strata.size)
+    return np.minimum(n, population.size)
+
+
+def read_point(allocation: Any, design: SamplingDesign, column: str | None = None) -> Floats:
+    """All of a design's unknowns under an allocation."""
+    return design.point_for(read_allocation(allocation, design.population, column))
 
 
 def sizes_column(table: Table) -> str:
@@ -66,15 +85,15 @@ def sizes_column(table: Table) -> str:
     return "n"
 
 
-def _from_table(table: Table, strata: Strata, column: str | None) -> "pd.Series":
-    own = all(table.find(name) for name in strata._id_columns)
+def _from_table(table: Table, id_columns: tuple[str, ...], column: str | None) -> "pd.Series":
+    own = all(table.find(name) for name in id_columns)
     if not own and table.find("stratum") is None:
         raise DataError(
             f"{table.source}: expected the strata's labels in a column named 'stratum' or"
-            f" {' and '.join(map(repr, strata._id_columns))}. Rename that column."
+            f" {' and '.join(map(repr, id_columns))}. Rename that column."
         )
     column = column or sizes_column(table)
-    ids = list(strata._id_columns) if own else ["stratum"]
+    ids = list(id_columns) if own else ["stratum"]
     drop_closing_total(table, ids, column)
     codes, labels = table.name_rows("stratum", ids)
     sizes = table.numbers(column, ranges.NON_NEGATIVE)

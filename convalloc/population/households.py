@@ -1,41 +1,40 @@
 """Households of one or two adults, reached through a stratified sample of adults."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from convalloc._arrays import Floats, Ints, sums
+from convalloc._arrays import Floats, Ints, Matrix, matrix, sums
 from convalloc.errors import DataError, InputError, unknown
-from convalloc.tables.moments import Moments, pool
+from convalloc.population.grouping import Grouping
+from convalloc.population.parts import Parts
+from convalloc.tables.moments import Moments
 from convalloc.tables.table import Table
 
 HouseholdValues: TypeAlias = Literal["shared", "sum"]
 
 
 @dataclass(frozen=True, eq=False)
-class HouseholdCells:
-    """Households counted by domain and by their adults' strata. `second` is -1 for one adult."""
+class HouseholdParts:
+    """Households counted by group and by their adults' strata. `second` is -1 for one adult."""
 
-    domain: Ints
+    parts: Parts
     first: Ints
     second: Ints
-    count: Floats
-    mean: Floats
-    variance: Floats
-    domain_size: Floats
-    domain_mean: Floats
+    strata_count: int
 
-    def mean_square(self, of: str) -> Floats:
-        """The mean square of what a domain's estimator adds up."""
-        return self.variance * (of != "size") + self.level(of) ** 2
-
-    def level(self, of: str) -> Floats:
-        """The mean of what a domain's estimator adds up."""
-        if of == "size":
-            return np.ones(len(self.count))
-        return self.mean - (self.domain_mean[self.domain] if of == "mean" else 0.0)
+    def by_stratum(self, of_first: Floats, of_second: Floats) -> Matrix:
+        """Groups by strata: each part's amounts, credited to its two adults' strata."""
+        couple, group = self.second >= 0, self.parts.group
+        return matrix(
+            np.concatenate([of_first, of_second[couple]]),
+            np.concatenate([group, group[couple]]),
+            np.concatenate([self.first, self.second[couple]]),
+            (self.parts.group_count, self.strata_count),
+        )
 
 
 class Households:
@@ -44,7 +43,7 @@ class Households:
         table: Table,
         column: str,
         stratum_of: Ints,
-        adult_values: dict[str, Floats],
+        adult_values: Mapping[str, Floats],
         how: HouseholdValues,
     ) -> None:
         if how not in ("shared", "sum"):
@@ -64,7 +63,11 @@ class Households:
         self._first_adult, self._last_adult = order[starts], order[starts + adults - 1]
         self._first = stratum_of[self._first_adult]
         self._second = np.where(adults == 2, stratum_of[self._last_adult], -1)
-        self._values = {name: self._combine(name, v, how) for name, v in adult_values.items()}
+        self._strata_count = int(stratum_of.max()) + 1
+        self._moments = {
+            name: Moments(self._combine(name, values, how), np.zeros(len(adults)))
+            for name, values in adult_values.items()
+        }
 
     def _combine(self, name: str, values: Floats, how: HouseholdValues) -> Floats:
         if np.isnan(values).any():
@@ -84,19 +87,12 @@ class Households:
         shared: np.ndarray = per_adult[self._first_adult]
         return shared
 
-    def cells(self, domain_of_adult: Ints, domains: int, variable: str) -> HouseholdCells:
+    def parts(self, grouping: Grouping) -> HouseholdParts:
         advice = "Group and filter by columns that describe the whole household."
-        domain = self._shared(domain_of_adult, "their domain", advice)
-        inside = domain >= 0
-        keys = np.stack([domain[inside], self._first[inside], self._second[inside]])
-        codes = pd.DataFrame(keys.T).groupby([0, 1, 2]).ngroup().to_numpy().astype(np.intp)
-        domain, first, second = keys[:, np.unique(codes, return_index=True)[1]]
-        values = self._values[variable][inside]
-        ones = np.ones(len(values))
-        moments = pool(Moments(values, 0 * ones), ones, codes, len(domain))
-        assert moments.mean is not None
-        count = sums(codes, ones, len(domain))
-        size = sums(domain, count, domains)
-        mean = sums(domain, count * moments.mean, domains) / size
-        variance = moments.squares / count
-        return HouseholdCells(domain, first, second, count, moments.mean, variance, size, mean)
+        group_of = self._shared(grouping.group_of_cell, "their domain", advice)
+        members = np.flatnonzero(group_of >= 0)
+        keys = np.stack([group_of[members], self._first[members], self._second[members]])
+        part_of = pd.DataFrame(keys.T).groupby([0, 1, 2]).ngroup().to_numpy().astype(np.intp)
+        group, first, second = keys[:, np.unique(part_of, return_index=True)[1]]
+        parts = Parts(self._moments, members, np.ones(len(members)), part_of, group, len(grouping))
+        return HouseholdParts(parts, first, second, self._strata_count)

@@ -1,55 +1,66 @@
 """Other guesses at a population's spread and response."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from convalloc._arrays import Floats, ratio
 from convalloc.errors import InputError
-from convalloc.population.strata import PerStratum, Strata
+from convalloc.population.cells import PerStratum
+from convalloc.population.designs.households import HouseholdDesign
+from convalloc.population.population import Population
+from convalloc.population.strata import Strata, design_of, strata_of
 from convalloc.tables import ranges
 from convalloc.tables.moments import Moments
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Scenario:
-    """What the standard deviations and response rates might be instead.
+    """What the standard deviations and response rates might be instead. Means stay as they are.
 
-    `sd` gives variables new stratum standard deviations, and `sd_factor` multiplies those of all
-    variables. `response_rate` replaces the rates. Stratum means stay as they are.
+    Each value is a column, one number, or a value per stratum.
+
+    Args:
+        sd: New stratum standard deviations, by variable.
+        sd_factor: Multiplies the standard deviations of all variables.
+        response_rate: Replaces the response rates.
     """
 
     sd: Mapping[str, PerStratum] = field(default_factory=dict)
     sd_factor: PerStratum = 1.0
     response_rate: "PerStratum | None" = None
 
-    def _apply(self, strata: Strata) -> Strata:
-        if not isinstance(self.sd, Mapping):
-            raise InputError('sd must map variables to their values, as {"sales": "sd_high"}.')
-        common = strata._per_stratum(self.sd_factor, ranges.NON_NEGATIVE, "sd_factor")
-        if strata._households is not None and (self.sd or (common != 1).any()):
-            raise InputError("A scenario for households can change only the response rate.")
-        wanted = {name: strata.sd(name) for name in (*strata.variables, *self.sd)}
-        for name, source in self.sd.items():
-            wanted[name] = strata._per_stratum(source, ranges.NON_NEGATIVE, f"The sd of {name!r}")
-        moments = {name: _with_sd(strata, name, sd * common) for name, sd in wanted.items()}
-        response = strata.response_rate
-        if self.response_rate is not None:
-            response = strata._average(self.response_rate, ranges.RATE, "response_rate")
-        return strata._altered(moments, response)
+
+def strata_under(scenario: Scenario, strata: Strata) -> Strata:
+    if not isinstance(scenario.sd, Mapping):
+        raise InputError('sd must map variables to their values, as {"sales": "sd_high"}.')
+    design = design_of(strata)
+    population, cells = design.population, design.population.cells
+    common = cells.per_stratum(scenario.sd_factor, ranges.NON_NEGATIVE, "sd_factor")
+    if isinstance(design, HouseholdDesign) and (scenario.sd or (common != 1).any()):
+        raise InputError("A scenario for households can change only the response rate.")
+    wanted = {name: population.sd(name) for name in (*population.moments, *scenario.sd)}
+    for name, source in scenario.sd.items():
+        wanted[name] = cells.per_stratum(source, ranges.NON_NEGATIVE, f"The sd of {name!r}")
+    moments = {name: _with_sd(population, name, sd * common) for name, sd in wanted.items()}
+    response = population.response_rate
+    if scenario.response_rate is not None:
+        response = cells.average(scenario.response_rate, ranges.RATE, "response_rate")
+    altered = replace(population, moments=moments, response_rate=response)
+    return strata_of(replace(design, population=altered), like=strata)
 
 
-def _with_sd(strata: Strata, name: str, sd: Floats) -> Moments:
+def _with_sd(population: Population, name: str, sd: Floats) -> Moments:
     """Stretch every unit about its stratum's mean."""
-    old, cells, of = strata.sd(name), strata._cell_moments(name), strata._stratum_of
+    old, cells, of = population.sd(name), population.moments_of(name), population.cells.stratum_of
     if np.array_equal(old, sd):
         return cells
     factor = ratio(sd, old)[of]
     mean = cells.mean
     if mean is not None:
-        centre = strata.mean(name)[of]
+        centre = population.mean(name)[of]
         mean = centre + factor * (mean - centre)
     # A stratum without spread has no pattern to stretch, so its cells share the new spread evenly.
-    even = ((strata.size - 1) * sd**2 / strata.size)[of] * strata._counts
+    even = ((population.size - 1) * sd**2 / population.size)[of] * population.cells.counts
     return Moments(mean, np.where(old[of] > 0, factor**2 * cells.squares, even))

@@ -22,6 +22,12 @@ class Variable:
 
     Each is a column's name or one number. The mean is needed only for a CV, for a composite
     estimator's default between-area variance, and for domains that cut across strata.
+
+    Args:
+        mean: The mean in each stratum.
+        sd: The standard deviation in each stratum.
+        proportion: The share of ones, for a variable of zeros and ones. It replaces both.
+        deff: The design effect, which multiplies each stratum's variance.
     """
 
     mean: Source | None = None

@@ -15,7 +15,9 @@ from convalloc.measures.precision import CV
 from convalloc.measures.sizes import Cost, SampleSize
 from convalloc.population.closing_total import drop_closing_total
 from convalloc.population.strata import Strata
-from convalloc.problem import Origin, Problem
+from convalloc.problem.inside import with_origin
+from convalloc.problem.problem import Problem
+from convalloc.problem.provenance import Origin
 from convalloc.problem_files.problem_file import sha256_of
 from convalloc.tables import ranges
 from convalloc.tables.files import read_table
@@ -28,8 +30,12 @@ _CV = ranges.Range('a CV from 0 to 1 (write 0.15 or "15%", not 15)', ranges.SHAR
 def bethel_problem(strata: Any, errors: Any, *, min_n: float = 2) -> Problem:
     """The least-cost problem that these two tables (or files) state.
 
-    `strata` has STRATUM or STRATO, N, M1.., S1.., DOM1.., and optionally COST and CENS. `errors`
-    has DOM, CV1.., and optionally domainvalue. Variables are named V1, V2 and so on.
+    Its variables are named V1, V2 and so on.
+
+    Args:
+        strata: Has STRATUM or STRATO, N, M1.., S1.., DOM1.., and optionally COST and CENS.
+        errors: Has DOM, CV1.., and optionally domainvalue.
+        min_n: The least sample in each stratum.
     """
     return BethelInput(strata, errors).problem(min_n)
 
@@ -77,8 +83,8 @@ class BethelInput:
         goal = Cost() if self.measure == "cost" else SampleSize()
         problem = Problem(self._strata, minimize=goal, subject_to=limits, min_n=min_n)
         name, digest = (self.path.name, sha256_of(self.path)) if self.path else (None, None)
-        problem._origin = Origin(None, name, digest, tuple(self._notices), self._errors.paths)
-        return problem
+        origin = Origin(None, name, digest, tuple(self._notices), self._errors.paths)
+        return with_origin(problem, origin)
 
     def _note(self, text: str) -> None:
         self._notices.append(f"{self._errors.source}: {text}")

@@ -9,10 +9,10 @@ import pandas as pd
 from convalloc.errors import InputError, require
 from convalloc.measures.limits import Limit
 from convalloc.measures.precision import CV
-from convalloc.population.domains import as_names
+from convalloc.population.grouping import as_names
+from convalloc.problem.result import Result
 from convalloc.problem_files.bethel import BethelInput
 from convalloc.problem_files.toml_text import assignments
-from convalloc.result import Result
 from convalloc.tables.table import JOINER
 from convalloc.tables.writing import relative_to
 
@@ -21,6 +21,9 @@ def bethel_tables(result: Result) -> tuple[pd.DataFrame, pd.DataFrame]:
     """A result's allocation and sensitivity tables, with the columns that R2BEAT gives them.
 
     `Sensitivity 10%` is the fall in the objective if that CV were 10% larger, at the local rate.
+
+    Args:
+        result: An optimal one.
     """
     return _allocation(require(result, Result)), _sensitivity(result)
 

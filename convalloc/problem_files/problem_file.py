@@ -8,18 +8,20 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from convalloc.errors import DataError, InputError
+from convalloc.errors import DataError, InputError, about
 from convalloc.measures.base import Measure
 from convalloc.measures.limits import Limit
-from convalloc.model.compiled import about
 from convalloc.population.scenarios import Scenario
 from convalloc.population.strata import Strata
 from convalloc.population.variables import Variable
-from convalloc.problem import Origin, Problem
+from convalloc.problem.inside import with_origin
+from convalloc.problem.problem import Problem
+from convalloc.problem.provenance import Origin
 from convalloc.problem_files import schema
 from convalloc.problem_files.engine import summarized
 from convalloc.problem_files.measure_keys import limits_of, measure_of, name_of, objective_of
 from convalloc.problem_files.schema import DataSection, ProblemDocument
+from convalloc.studies.national_priority import national_priority
 from convalloc.tables.files import read_table
 from convalloc.tables.text import as_path, read_text
 
@@ -31,7 +33,12 @@ FIELDWORK_KEYS = ("cost", "response_rate", "take_all")
 def read_problem(
     path: str | os.PathLike[str], *, data: str | os.PathLike[str] | None = None
 ) -> Problem:
-    """The problem in a TOML file. `data` swaps its strata, cells or frame file for another."""
+    """The problem in a TOML file.
+
+    Args:
+        path: The problem file.
+        data: A file to read in place of its strata, cells or frame.
+    """
     return ProblemFile(path, data).problem()
 
 
@@ -106,10 +113,8 @@ class ProblemFile:
             )
             problem, notices = _with_national_loss(problem, document)
         paths = (str(self.path.resolve()), str(self.data_path.resolve()))
-        problem._origin = Origin(
-            self.text, self.data_path.name, sha256_of(self.data_path), notices, paths
-        )
-        return problem
+        origin = Origin(self.text, self.data_path.name, sha256_of(self.data_path), notices, paths)
+        return with_origin(problem, origin)
 
     def _strata(self, units: bool) -> Strata:
         document, fieldwork = self.document, self.section.stated(*FIELDWORK_KEYS)
@@ -162,8 +167,6 @@ def _with_national_loss(
     sections = [section for section in document.minimize if section.national_loss is not None]
     if not sections:
         return problem, ()
-    from convalloc.studies.national_priority import national_priority
-
     if sections[0].G is not None:
         raise InputError("Give G or national_loss, not both: the loss decides G.")
     if problem.solve().status == "infeasible":

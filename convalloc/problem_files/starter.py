@@ -10,8 +10,9 @@ import pandas as pd
 
 from convalloc._words import counted, number, printable
 from convalloc.errors import DataError, InputError, listing
+from convalloc.measures.base import Formula
 from convalloc.measures.precision import CV, SE
-from convalloc.population.strata import Strata
+from convalloc.population.strata import Strata, population_of
 from convalloc.problem_files.guessing import Guess, guess
 from convalloc.problem_files.toml_text import assignments, key_text
 from convalloc.tables.files import read_table
@@ -94,8 +95,8 @@ def _strata(table: pd.DataFrame, guessed: Guess) -> Strata:
         guessed.variables = guessed.variables or dict(_STAND_IN)
         return Strata(table, variables=guessed.variables, **guessed.keys)
     strata = Strata.from_frame(table, **guessed.keys, missing="observed")
-    assert strata._unit_values is not None
-    if any(np.isnan(values).any() for values in strata._unit_values.values()):
+    unit_values = population_of(strata).unit_values or {}
+    if any(np.isnan(values).any() for values in unit_values.values()):
         guessed.keys["missing"] = "observed"
     return strata
 
@@ -127,12 +128,12 @@ def _limits(strata: Strata, group: str) -> list[str]:
     lines = []
     for name in strata.variables:
         try:
-            measure, reached = "cv", CV(name)._values(strata, modest)[2][0]
+            measure, reached = "cv", Formula(CV(name), strata).values(modest).values[0]
         except InputError:
             # The mean is 0 or not given.
             reached = math.inf
         if reached > 0.5:
-            measure, reached = "se", SE(name)._values(strata, modest)[2][0]
+            measure, reached = "se", Formula(SE(name), strata).values(modest).values[0]
         limit = _round_up(reached) if reached > 0 else 0.05
         is_cv = measure == "cv"
         keys = {"name": f"overall {name}", "measure": measure, "variable": name}

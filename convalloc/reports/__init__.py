@@ -1,1 +1,1 @@
-"""Results as text, JSON, pages, workbooks and plots."""
+"""One neutral `Contents` as text, JSON, a page or a workbook. No kind of answer is known here."""

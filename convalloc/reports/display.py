@@ -1,15 +1,15 @@
 """A section's rows as plain text for people. Only the rows that will be seen are formatted."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from convalloc._words import difference, number, quantity
-from convalloc.problem import Problem
-from convalloc.reports.contents import Section
-from convalloc.reports.sentences import objective_unit, title_of
+from convalloc.reports.contents import Section, Wording
 
 _HEADINGS = {
     "row": "Limit",
@@ -18,24 +18,9 @@ _HEADINGS = {
     "price": "Price",
     "shadow_price": "Price",
     "saving": "1% saves",
-    "N": "N",
     "n": "n",
-    "n_integer": "Whole n",
-    "increase_integer": "Whole increase",
-    "overall_cv": "Overall CV",
-    "largest_cv": "Largest CV",
-    "cv": "CV",
-    "se": "SE",
-}
-_SIMULATED = {"rrmse": "RRMSE", "arb": "ARB", "planned": "Plan", "prasad_rao": "P-R"}
-_ERRORS = {at + key: word for at in ("", "mean_", "overall_") for key, word in _SIMULATED.items()}
-_HEADINGS |= _ERRORS | {
-    "overall_rrmse": "Overall",
-    "overall_planned": "Its plan",
-    "overall_arb": "Its ARB",
 }
 IN_ROW_UNITS = ("limit", "value", "value_integer", "slack", "shortfall", "attainable", "new_limit")
-PERCENTAGES = ("cv", "overall_cv", "largest_cv", "share", "gain", *_ERRORS)
 _SENSES = {"<=": "<= ", ">=": ">= ", "==": "= "}
 _MOST_CHARACTERS = 200
 
@@ -50,7 +35,7 @@ class Display:
     hidden: int
 
 
-def display(section: Section, problem: Problem, most: int | None) -> Display:
+def display(section: Section, wording: Wording, most: int | None) -> Display:
     table, columns = _wide(section) if section.across else (section.table, section.shown)
     derived = ("row", "price")
     columns = tuple(c for c in columns if c in derived or table[c].notna().any())
@@ -64,9 +49,9 @@ def display(section: Section, problem: Problem, most: int | None) -> Display:
     records = seen.to_dict("records")
     rows = [
         [
-            _named_cell(c, record[c], section.named, problem)
+            _named_cell(c, record[c], section.named, wording)
             if c in section.named
-            else _cell(kinds[c], record.get(c), record, problem)
+            else _cell(kinds[c], record.get(c), record, section, wording)
             for c in columns
         ]
         for record in records
@@ -82,9 +67,8 @@ def display(section: Section, problem: Problem, most: int | None) -> Display:
 def _heading(column: str, section: Section) -> str:
     if column in section.named:
         return column
-    if column == "row" and section.key == "measures":
-        return "Measure"
-    return _HEADINGS.get(column, column[0].upper() + column[1:].replace("_", " "))
+    usual = _HEADINGS.get(column, column[0].upper() + column[1:].replace("_", " "))
+    return section.headings.get(column, usual)
 
 
 def _wide(section: Section) -> tuple[pd.DataFrame, tuple[Any, ...]]:
@@ -102,36 +86,30 @@ def _wide(section: Section) -> tuple[pd.DataFrame, tuple[Any, ...]]:
     )
 
 
-class _Row:
-    def __init__(self, record: dict[Any, Any]) -> None:
-        vars(self).update({key: value for key, value in record.items() if isinstance(key, str)})
-
-
-def _named_cell(column: str, value: float, units: dict[str, str], problem: Problem) -> str:
+def _named_cell(column: str, value: float, units: Mapping[str, str], wording: Wording) -> str:
     priced = column.removeprefix("price: ")
     if priced != column and priced in units:
-        return _rate(value, units[priced], objective_unit(problem))
+        return _rate(value, units[priced], wording.objective_unit)
     return quantity(value, units[column])
 
 
-def _cell(column: str, value: Any, record: dict[Any, Any], problem: Problem) -> str:
+def _cell(
+    column: str, value: Any, record: dict[Any, Any], section: Section, wording: Wording
+) -> str:
     unit = record.get("unit", "")
     if column == "row":
         several = f" ({record['rows']:,} strata)" if record.get("rows", 1) > 1 else ""
-        return title_of(_Row(record), problem) + several
+        return wording.title_of(SimpleNamespace(**record)) + several
     if column == "price":
-        rate = _rate(record["shadow_price"], unit, objective_unit(problem))
+        rate = _rate(record["shadow_price"], unit, wording.objective_unit)
         return rate + " tied" * record["tied"] if record["binding"] else "-"
     if column == "shadow_price":
-        return _rate(value, unit, objective_unit(problem))
+        return _rate(value, unit, wording.objective_unit)
     if value is None or value is pd.NA:
         return "(all)" if column == "group" else "-"
     if isinstance(value, str):
-        return (
-            value
-            if len(value) <= _MOST_CHARACTERS or column != "binding"
-            else value[:_MOST_CHARACTERS] + "..."
-        )
+        is_cut = column in section.clipped and len(value) > _MOST_CHARACTERS
+        return value[:_MOST_CHARACTERS] + "..." if is_cut else value
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, int):
@@ -151,12 +129,12 @@ def _cell(column: str, value: Any, record: dict[Any, Any], problem: Problem) -> 
             value, unit, 3 if column == "slack" else 4 if unit == "ratio" else 6
         )
     if column == "saving":
-        return difference(value, objective_unit(problem), 3)
+        return difference(value, wording.objective_unit, 3)
     if column == "objective":
-        return quantity(value, objective_unit(problem), 6)
-    if column in ("n", "existing", "increase", "before", "after", "change") and np.isfinite(value):
+        return quantity(value, wording.objective_unit, 6)
+    if column in section.sizes and np.isfinite(value):
         return f"{round(value, 1) + 0.0:,.1f}"
-    return quantity(value, "ratio", 3) if column in PERCENTAGES else number(value)
+    return quantity(value, "ratio", 3) if column in section.percentages else number(value)
 
 
 def _rate(price: float, row_unit: str, unit: str) -> str:

@@ -3,8 +3,7 @@
 import html
 
 from convalloc._words import printable
-from convalloc.problem import Problem
-from convalloc.reports.contents import Section
+from convalloc.reports.contents import Section, Wording
 from convalloc.reports.display import Display, display
 
 _MOST_CHARACTERS = 300
@@ -21,9 +20,9 @@ def escaped(text: str) -> str:
     return html.escape(printable(text).encode("utf-8", "backslashreplace").decode())
 
 
-def table(section: Section, problem: Problem, most: int, elsewhere: str) -> str:
+def table(section: Section, wording: Wording, most: int, elsewhere: str) -> str:
     """Up to `most` rows, with the section's note. `elsewhere` says where to find the rest."""
-    shown = display(section, problem, most)
+    shown = display(section, wording, most)
     count, notes = len(shown.rows), []
     printed = count if count <= _MOST_PRINTED else _PRINTED_IF_CUT
     first = f"Only the first {{:,}} of {count + shown.hidden:,} rows are {{}}. {escaped(elsewhere)}"

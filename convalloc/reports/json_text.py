@@ -6,20 +6,17 @@ import pandas as pd
 import pydantic_core
 
 from convalloc._version import RESULT_FORMAT
-from convalloc.outcome import Outcome
-from convalloc.reports.contents import contents
-from convalloc.reports.provenance import provenance
+from convalloc.reports.contents import Contents
 
 _CHUNK = 50_000
 
 
-def to_json(outcome: Outcome) -> str:
-    report = contents(outcome)
+def to_json(report: Contents) -> str:
     head = {"format_version": RESULT_FORMAT, "kind": report.kind, **report.facts}
-    head |= {"explanation": " ".join(report.lead), "notices": list(outcome.notices)}
+    head |= {"explanation": " ".join(report.lead), "notices": list(report.context.notices)}
     members = [(key, _encode(value)) for key, value in head.items()]
     members += [(section.key, _records(section.table)) for section in report.sections]
-    members.append(("provenance", _encode(provenance(outcome.problem))))
+    members.append(("provenance", _encode(report.context.provenance())))
     body = b",\n".join(b"%s: %s" % (_encode(key), value) for key, value in members)
     return (b"{\n%s\n}" % body).decode("ascii")
 

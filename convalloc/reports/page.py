@@ -1,4 +1,4 @@
-"""An outcome as one self-contained HTML page, or as a fragment for a notebook."""
+"""A report as one self-contained HTML page, or as a fragment for a notebook."""
 
 import base64
 import hashlib
@@ -6,48 +6,32 @@ from importlib import resources
 from typing import Any
 
 from convalloc._words import counted
-from convalloc.outcome import Outcome
 from convalloc.reports import record
-from convalloc.reports.contents import Contents, Section, contents
-from convalloc.reports.headlines import headlines
+from convalloc.reports.contents import Contents, Section, Wording
 from convalloc.reports.html_tables import escaped, table
-from convalloc.reports.provenance import provenance
 
 _MOST_PAGE_ROWS, _MOST_NOTEBOOK_ROWS = 1000, 30
 _MOST_OPEN_LINES = 60
-_PRICE_COLUMNS = (
-    "Whole is the value under the whole-number design. Price is the objective's change as the bound"
-    " rises by one, or by one percentage point (/pt)."
-)
-_KINDS = {
-    "result": "Sample allocation",
-    "evaluation": "Audit of an allocation",
-    "repair": "Repair of the limits",
-    "comparison": "Comparison of designs",
-    "binding_range": "Range of a limit",
-    "what_if": "What if",
-}
 
 
-def to_fragment(outcome: Outcome) -> str:
+def to_fragment(report: Contents) -> str:
     """Sentences and short tables, with styles that touch nothing else in a notebook."""
-    report, problem = contents(outcome), outcome.problem
-    parts = [f"<h4>{escaped(problem.title)}</h4>"] * bool(problem.title) + [_lead(report)]
+    context = report.context
+    parts = [f"<h4>{escaped(context.title)}</h4>"] * bool(context.title) + [_lead(report)]
     for section in report.sections:
         if section.brief and len(section.table):
             rest = "The object's tables hold them all, and so does .save() to .xlsx or .json."
             parts.append(f"<h5>{escaped(section.title)}</h5>")
-            parts.append(table(section, problem, _MOST_NOTEBOOK_ROWS, rest))
-    parts.append(_paragraphs([*(f"Note: {n}" for n in outcome.notices), *report.closing], "note"))
+            parts.append(table(section, context.wording, _MOST_NOTEBOOK_ROWS, rest))
+    parts.append(_paragraphs([*(f"Note: {n}" for n in context.notices), *report.closing], "note"))
     # These classes stop notebooks from typesetting a label with dollar signs as mathematics.
     classes = "convalloc tex2jax_ignore mathjax_ignore"
     return f'<div class="{classes}"><style>{_asset("tables.css")}</style>{"".join(parts)}</div>'
 
 
-def to_page(outcome: Outcome) -> str:
-    report, origin = contents(outcome), provenance(outcome.problem)
-    kind = _KINDS.get(report.kind, report.kind.replace("_", " ").capitalize())
-    title = outcome.problem.title or kind
+def to_page(report: Contents) -> str:
+    origin, kind, wording = report.context.provenance(), report.heading, report.context.wording
+    title = report.context.title or kind
     about = f"{kind} · " * (title != kind) + f"Population: {record.population(origin)}"
     style, script = _asset("tables.css") + _asset("page.css"), _asset("page.js")
     # The browser itself then refuses any request, and any script but this one.
@@ -55,10 +39,10 @@ def to_page(outcome: Outcome) -> str:
         f"default-src 'none'; img-src data:; style-src {_hash(style)}; script-src {_hash(script)}"
     )
     parts = [
-        _answer(outcome, report),
-        _figures(outcome),
-        *(_section(section, outcome) for section in report.sections if len(section.table)),
-        _notices(outcome),
+        _answer(report),
+        _figures(report),
+        *(_section(section, wording) for section in report.sections if len(section.table)),
+        _notices(report),
         _record(report, origin),
     ]
     return f"""<!DOCTYPE html>
@@ -98,18 +82,18 @@ def _lead(report: Contents) -> str:
     return _paragraphs(report.lead[:1], "verdict") + _paragraphs(report.lead[1:], "reason")
 
 
-def _answer(outcome: Outcome, report: Contents) -> str:
+def _answer(report: Contents) -> str:
     cards = "".join(
         f'<div><dt>{escaped(label)}</dt><dd class="value">{escaped(value)}</dd>'
         f"<dd>{escaped(detail)}</dd></div>"
-        for label, value, detail in headlines(outcome)
+        for label, value, detail in report.headlines
     )
-    failed = report.facts.get("status") in ("infeasible", "violated")
+    failed = report.is_bad_news
     numbers = f'<dl class="headlines">{cards}</dl>' * bool(cards)
     return f'{numbers}<section class="answer{" failed" * failed}">{_lead(report)}</section>\n'
 
 
-def _figures(outcome: Outcome) -> str:
+def _figures(report: Contents) -> str:
     from convalloc.reports.figures import pictures
 
     figures = "".join(
@@ -117,24 +101,24 @@ def _figures(outcome: Outcome) -> str:
         f'</figcaption><img alt="Plot: {picture.title}. The tables below give its data."'
         f' src="data:image/svg+xml;base64,{base64.b64encode(picture.svg.encode()).decode()}">'
         "</figure>\n"
-        for picture in pictures(outcome)
+        for picture in pictures(report.context.plots().values())
     )
     return f'<div class="figures">{figures}</div>' * bool(figures)
 
 
-def _section(section: Section, outcome: Outcome) -> str:
+def _section(section: Section, wording: Wording) -> str:
     rest = "For all of them, save this report as .xlsx or .json."
-    body = table(section, outcome.problem, _MOST_PAGE_ROWS, rest)
-    if "price" in section.shown:
-        body += _paragraphs([_PRICE_COLUMNS], "note")
+    body = table(section, wording, _MOST_PAGE_ROWS, rest)
+    if section.footnote:
+        body += _paragraphs([section.footnote], "note")
     if not section.brief:
         rows = counted(len(section.table), "row")
         body = f"<details><summary>{rows}, folded away</summary>{body}</details>"
     return f"<section><h2>{escaped(section.title)}</h2>{body}</section>\n"
 
 
-def _notices(outcome: Outcome) -> str:
-    items = "".join(f"<li>{escaped(notice)}</li>" for notice in outcome.notices)
+def _notices(report: Contents) -> str:
+    items = "".join(f"<li>{escaped(notice)}</li>" for notice in report.context.notices)
     return f"<section><h2>Notices</h2><ul>{items}</ul></section>\n" * bool(items)
 
 

@@ -30,7 +30,7 @@ def certificate_lines(report: Contents) -> Lines:
 
 
 def problem_lines(record: dict[str, Any]) -> Lines:
-    """`record` is what `provenance` returns."""
+    """`record` is a report's provenance."""
     problem = record["problem"]
     lines = [("Minimise", problem["minimize"])]
     for limit in problem["limits"]:

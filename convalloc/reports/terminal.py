@@ -9,12 +9,8 @@ from rich.table import Table
 from rich.text import Text
 
 from convalloc._words import counted, printable
-from convalloc.outcome import Outcome
-from convalloc.reports.contents import Section, contents
+from convalloc.reports.contents import Contents, Section, Wording
 from convalloc.reports.display import display
-
-_MOST_ROWS = {"allocation": 30, "precision": 30, "points": 120}
-_USUAL_ROWS = 20
 
 
 def plain(text: str, style: str = "") -> Text:
@@ -22,23 +18,22 @@ def plain(text: str, style: str = "") -> Text:
     return Text(printable(text), style=style)
 
 
-def show(outcome: Outcome, console: Console, everything: bool = False) -> None:
-    report = contents(outcome)
-    if outcome.problem.title:
-        console.print(plain(outcome.problem.title, "bold"))
+def show(report: Contents, console: Console, everything: bool = False) -> None:
+    if report.context.title:
+        console.print(plain(report.context.title, "bold"))
     for place, sentence in enumerate(report.lead):
         console.print(plain(sentence, "bold" * (place == 0)))
     for section in report.sections:
         if len(section.table) and (section.brief or everything):
-            _show_section(section, outcome, console, everything)
+            _show_section(section, report.context.wording, console, everything)
     for sentence in report.closing:
         console.print()
         console.print(plain(sentence, "dim"))
 
 
-def _show_section(section: Section, outcome: Outcome, console: Console, everything: bool) -> None:
-    most = None if everything else _MOST_ROWS.get(section.key, _USUAL_ROWS)
-    shown = display(section, outcome.problem, most)
+def _show_section(section: Section, wording: Wording, console: Console, everything: bool) -> None:
+    most = None if everything else section.terminal_rows
+    shown = display(section, wording, most)
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
     for heading, numeric in zip(shown.headings, shown.numeric, strict=True):
         table.add_column(plain(heading), justify="right" if numeric else "left", overflow="fold")
@@ -55,16 +50,16 @@ def _show_section(section: Section, outcome: Outcome, console: Console, everythi
         console.print(plain((more + section.note).strip(), "dim"))
 
 
-def to_text(outcome: Outcome) -> str:
+def to_text(report: Contents) -> str:
     buffer = io.StringIO()
-    show(outcome, Console(file=buffer, width=100, color_system=None, force_jupyter=False))
+    show(report, Console(file=buffer, width=100, color_system=None, force_jupyter=False))
     return "\n".join(line.rstrip() for line in buffer.getvalue().splitlines())
 
 
-def to_console(outcome: Outcome, everything: bool) -> None:
+def to_console(report: Contents, everything: bool) -> None:
     # Piped output is not squeezed into 80 columns, and a narrow code page must not stop a report.
     console = Console(width=None if sys.stdout.isatty() else 100)
     with console.capture() as captured:
-        show(outcome, console, everything)
+        show(report, console, everything)
     text = "\n".join(line.rstrip() for line in captured.get().splitlines())
     print(text.encode(console.encoding, "backslashreplace").decode(console.encoding), flush=True)

@@ -1,4 +1,4 @@
-"""An outcome, or a drawn sample, as an Excel workbook."""
+"""A report, or one table, as an Excel workbook."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -9,11 +9,9 @@ import pandas as pd
 
 from convalloc._words import counted
 from convalloc.errors import InputError
-from convalloc.outcome import Outcome
 from convalloc.reports import record, sheets
-from convalloc.reports.contents import Contents, Section, contents
-from convalloc.reports.display import IN_ROW_UNITS, PERCENTAGES
-from convalloc.reports.provenance import provenance
+from convalloc.reports.contents import Contents, Section
+from convalloc.reports.display import IN_ROW_UNITS
 from convalloc.reports.sheets import Book
 
 _PERCENT = "0.00%"
@@ -26,16 +24,13 @@ _MAYBE_THOUSANDS = r"-?[1-9][0-9]{0,2}\.[0-9]{3}"
 _MISSING = ("", "NA", ".")
 
 
-def to_workbook(outcome: Outcome) -> bytes:
+def to_workbook(report: Contents) -> bytes:
     """A Summary sheet, then each table in full. One too long for a sheet goes on in the next."""
-    report = contents(outcome)
-    sections = [s for s in report.sections if len(s.table) or s.key != "measures"]
-    inputs = Section("inputs", "Inputs", outcome.problem.strata.to_table(), (), _INPUTS)
-    if report.kind in ("result", "evaluation"):
-        places = {"allocation": 0, "constraints": 1, "conflict": 1, "inputs": 2}
-        sections = sorted([*sections, inputs], key=lambda section: places.get(section.key, 3))
-    else:
-        sections.append(inputs)
+    sections = [own for own in report.sections if len(own.table) or own.sheet_if_empty]
+    inputs = report.context.input_table()
+    sections.append(Section("inputs", "Inputs", inputs, (), sheet_note=_INPUTS))
+    places = {key: place for place, key in enumerate(report.first_sheets)}
+    sections.sort(key=lambda section: places.get(section.key, len(places)))
     for section in sections:
         sheets.check_width(section.table)
     book = Book()
@@ -51,17 +46,12 @@ def to_workbook(outcome: Outcome) -> bytes:
             index.append(
                 (name, _description(section) if whole else f"{rows} No sheet holds them all.")
             )
-    _write_summary(book, summary, outcome, report, index)
+    _write_summary(book, summary, report, index)
     return book.finish()
 
 
 def _description(section: Section) -> str:
-    rows = counted(len(section.table), "row") + "."
-    if section.key == "constraints":
-        # The section's own note describes the order and the units that people see on a page.
-        priced = " shadow_price is a local rate per unit of the limit: for a CV, per 100 points."
-        return rows + priced * ("shadow_price" in section.table)
-    return f"{rows} {section.note}".strip() if section.key in ("inputs", "conflict") else rows
+    return f"{counted(len(section.table), 'row')}. {section.sheet_note}".strip()
 
 
 def _sheet_name(title: str) -> str:
@@ -75,7 +65,7 @@ def _format(column: Any, table: pd.DataFrame, section: Section) -> Any:
         return ""
     if column in section.named:
         return _PERCENT if section.named[column] == "ratio" else "General"
-    if column in PERCENTAGES:
+    if column in section.percentages:
         return _PERCENT
     usual = "#,##0" if (values.dropna() % 1 == 0).all() else "#,##0.00" * (column == "n")
     if column in IN_ROW_UNITS and "unit" in table:
@@ -94,10 +84,8 @@ def _flattened(facts: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str
             yield prefix + key, value
 
 
-def _write_summary(
-    book: Book, sheet: Any, outcome: Outcome, report: Contents, index: record.Lines
-) -> None:
-    origin = provenance(outcome.problem)
+def _write_summary(book: Book, sheet: Any, report: Contents, index: record.Lines) -> None:
+    origin = report.context.provenance()
     by_row = {
         x["name"]: x["limit"] for x in origin["problem"]["limits"] if isinstance(x["limit"], dict)
     }
@@ -105,7 +93,7 @@ def _write_summary(
     blocks: dict[str, list[tuple[str, Any]]] = {
         "Answer": [("", sentence) for sentence in (*report.lead, *report.closing)],
         "Figures": list(_flattened(report.facts)),
-        "Notices": [("", notice) for notice in outcome.notices],
+        "Notices": [("", notice) for notice in report.context.notices],
         "Sheets": list(index),
         "Data and versions": list(record.source_lines(origin)),
         "The problem": list(record.problem_lines(origin)),
@@ -116,7 +104,7 @@ def _write_summary(
         sheet.set_column(column, column, width)
     sheet.hide_gridlines(2)
     sheet.fit_to_pages(1, 0)
-    book.write(sheet, 0, 0, outcome.problem.title or "Sample allocation", bold=True, font_size=15)
+    book.write(sheet, 0, 0, report.context.title or "Sample allocation", bold=True, font_size=15)
     row = 2
     look: dict[str, Any] = {"text_wrap": True, "valign": "top", "align": "left"}
     for heading, lines in blocks.items():

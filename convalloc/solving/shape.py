@@ -21,6 +21,7 @@ from convalloc._arrays import (
     Ints,
     Matrix,
     as_matrix,
+    diagonal,
     entry_rows,
     row_counts,
     scale_columns,
@@ -47,6 +48,11 @@ class Terms:
     @classmethod
     def none(cls, width: int) -> "Terms":
         return cls(zeros(0, width), np.zeros(0), np.zeros(0))
+
+    @classmethod
+    def reciprocals(cls, anchors: Floats) -> "Terms":
+        """One term `1/x - 1/anchor` for each variable."""
+        return cls(diagonal(np.ones(len(anchors))), np.zeros(len(anchors)), anchors)
 
     @cached_property
     def separable(self) -> bool:
@@ -208,6 +214,13 @@ class Shape:
 
     def summed(self, weights: Floats) -> "Shape":
         return self.mixed(as_matrix(weights[None, :]))
+
+    def widened(self, width: int) -> "Shape":
+        """The same rows over further variables, which they do not involve."""
+        if width == self.width:
+            return self
+        terms = replace(self.terms, denominators=_pile([self.terms.denominators], width))
+        return replace(self, linear=_pile([self.linear], width), terms=terms)
 
     def pruned(self) -> "Shape":
         """The same rows without the terms that none of them uses."""

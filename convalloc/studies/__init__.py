@@ -1,1 +1,1 @@
-"""Work that solves or samples a problem many times."""
+"""Work that solves or samples a problem many times. Each study builds its own report."""

@@ -1,21 +1,26 @@
 """Rosén's tables for a household design: cells, weights, variances and misses."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from convalloc._arrays import Floats, ratio
+from convalloc._arrays import Floats, ratio, same_label
+from convalloc._words import quantity
 from convalloc.errors import InputError, listing, require
-from convalloc.measures.household import Household, by_stratum, first_shares, household_cells
-from convalloc.measures.rows import same_label
 from convalloc.model.tables import frame, joined
-from convalloc.outcome import Outcome
 from convalloc.population.allocations import read_allocation
-from convalloc.population.domains import By, Domains
-from convalloc.problem import Problem
-from convalloc.result import Result
-from convalloc.studies.designs import stated_domains
+from convalloc.population.designs.households import HouseholdDesign, sums_of_squares
+from convalloc.population.estimands import Estimand, Mean, Size, Total
+from convalloc.population.grouping import By, Grouping
+from convalloc.population.strata import design_of
+from convalloc.problem.evidence import Certificate
+from convalloc.problem.outcome import Outcome
+from convalloc.problem.problem import Problem
+from convalloc.problem.result import Result
+from convalloc.reports.contents import Contents, Section
+from convalloc.studies.gathering import stated_domains
 
 _MOST_MISSES = 10_000_000
 _SMALL_FRACTION = 0.1
@@ -24,64 +29,76 @@ _SMALL_FRACTION = 0.1
 def household_report(
     problem: Problem, allocation: Any = None, *, by: By = None
 ) -> "HouseholdReport":
-    """Describe a problem's households under an allocation: by default, its optimum.
+    """Describe a problem's households under an allocation.
 
-    `by` names the domains, and defaults to those of the problem's first grouped precision measure.
+    Args:
+        problem: One whose frame links adults in households.
+        allocation: As for `Problem.evaluate`. By default the optimum.
+        by: The columns of the domains. By default those of the first grouped precision measure.
     """
-    strata = require(problem, Problem).strata
-    if strata._households is None or not strata.variables:
+    design = design_of(require(problem, Problem).strata)
+    if not isinstance(design, HouseholdDesign) or not problem.strata.variables:
         raise InputError("This needs a frame of adults with a household column and a variable.")
-    design = problem.solve() if allocation is None else allocation
-    domains = strata.domains(by or stated_domains(problem))
-    report = HouseholdReport(problem, domains, read_allocation(design, strata))
-    return report._resting_on([design.certificate] if isinstance(design, Result) else [])
+    allocation = problem.solve() if allocation is None else allocation
+    groups = design.population.grouping(by or stated_domains(problem))
+    n = read_allocation(allocation, design.population)
+    certificates = [allocation.certificate] if isinstance(allocation, Result) else []
+    return HouseholdReport(problem, design, groups, n, certificates)
 
 
 class HouseholdReport(Outcome):
     """In each table, `stratum` and `partner_stratum` are where a household's adults are listed."""
 
-    def __init__(self, problem: Problem, domains: Domains, n: Floats) -> None:
-        self._problem, self._domains, self._n = problem, domains, n
-        strata = problem.strata
-        self._cells = {name: household_cells(strata, domains, name) for name in strata.variables}
-        self._any = next(iter(self._cells.values()))
+    def __init__(
+        self,
+        problem: Problem,
+        design: HouseholdDesign,
+        groups: Grouping,
+        n: Floats,
+        certificates: list[Certificate],
+    ) -> None:
+        strata, notices = problem.strata, []
         if (large := n > _SMALL_FRACTION * strata.size).any():
-            self._own_notices = (
+            notices.append(
                 f"Over {_SMALL_FRACTION:.0%} of {listing(strata.labels[large])} is sampled. Rosén's"
-                " variances have no finite population correction, so they overstate that part.",
+                " variances have no finite population correction, so they overstate that part."
             )
+        super().__init__(problem, notices, certificates)
+        self._design, self._groups, self._n = design, groups, n
+        self._homes = design.households.parts(groups)
 
     def __repr__(self) -> str:
-        return f"<HouseholdReport of {len(self._domains):,} domains>"
+        return f"<HouseholdReport of {len(self._groups):,} domains>"
 
     def _pair_labels(self) -> dict[str, Any]:
         labels = np.append(self._problem.strata.labels, same_label(None, 1))
-        return {"stratum": labels[self._any.first], "partner_stratum": labels[self._any.second]}
+        return {"stratum": labels[self._homes.first], "partner_stratum": labels[self._homes.second]}
 
     @property
     def cells(self) -> pd.DataFrame:
         """Each cell's `households`, `mean`, `variance`, and `mean_square` about its domain."""
-        parts = [
+        parts = self._homes.parts
+        tables = [
             {
-                "group": self._domains.labels[cells.domain],
+                "group": self._groups.labels[parts.group],
                 **self._pair_labels(),
-                "variable": same_label(name, len(cells.count)),
-                "households": cells.count.astype(np.int64),
-                "mean": cells.mean,
-                "variance": cells.variance,
-                "mean_square": cells.mean_square("mean"),
+                "variable": same_label(name, len(parts.size)),
+                "households": parts.size.astype(np.int64),
+                "mean": parts.means(name),
+                "variance": parts.moments(name).squares / parts.size,
+                "mean_square": sums_of_squares(parts, Mean(name).linearised(parts)) / parts.size,
             }
-            for name, cells in self._cells.items()
+            for name in self._problem.strata.variables
         ]
-        return frame(joined(parts))
+        return frame(joined(tables))
 
     @property
     def weights(self) -> pd.DataFrame:
         """For an adult in `stratum`: the `share` of the household, and the weight in all."""
-        strata, cells = self._problem.strata, self._any
-        share, couple = first_shares(strata, cells, self._n), cells.second >= 0
+        strata, homes = self._problem.strata, self._homes
+        share, couple = self._design.first_shares(homes, self._n), homes.second >= 0
         own, partner = self._pair_labels().values()
-        first = np.concatenate([cells.first, cells.second[couple]])
+        first = np.concatenate([homes.first, homes.second[couple]])
         half = np.concatenate([np.where(couple, 0.5, 1.0), np.full(couple.sum(), 0.5)])
         share = np.concatenate([share, 1 - share[couple]])
         design = ratio(strata.size, self._n * strata.response_rate, np.nan)[first]
@@ -103,21 +120,20 @@ class HouseholdReport(Outcome):
 
         The gain is the share of the half-weighted variance that proportional weights save.
         """
-        strata, domains, count = self._problem.strata, self._domains, len(self._domains)
-        targets = [(name, of) for name in self._cells for of in ("mean", "total")]
+        groups, names = self._groups, self._problem.strata.variables
+        estimands: list[Estimand] = [kind(name) for name in names for kind in (Mean, Total)]
         parts = []
-        for name, of in [*targets, (targets[0][0], "size")]:
-            half, proportional = (
-                Household(weighting=weighting)._mse_at(strata, domains, name, of, self._n)
-                for weighting in ("half", "proportional")
-            )
+        for estimand in [*estimands, Size(names[0])]:
+            half = replace(self._design, weighting="half").variance_at(estimand, groups, self._n)
+            proportional = self._design.variance_at(estimand, groups, self._n)
+            variable = None if isinstance(estimand, Size) else estimand.variable
             finite_half = np.where(np.isinf(half), np.nan, half)
             parts.append(
                 {
-                    "group": domains.labels,
-                    "variable": same_label(None if of == "size" else name, count),
-                    "of": same_label(of, count),
-                    "value": Household()._estimand(strata, domains, name, of),
+                    "group": groups.labels,
+                    "variable": same_label(variable, len(groups)),
+                    "of": same_label(estimand.name, len(groups)),
+                    "value": estimand.values(self._homes.parts),
                     "half": half,
                     "proportional": proportional,
                     "gain": 1 - ratio(proportional, finite_half, 1.0),
@@ -132,17 +148,39 @@ class HouseholdReport(Outcome):
         `type_1` counts the domain's households with no adult in the stratum, and `type_2` the
         stratum's adults whose household is outside the domain.
         """
-        strata, cells = self._problem.strata, self._any
-        if len(strata) * len(self._domains) > _MOST_MISSES:
+        strata, homes = self._problem.strata, self._homes
+        if len(strata) * len(self._groups) > _MOST_MISSES:
             raise InputError(f"Misses are listed for up to {_MOST_MISSES:,} domains times strata.")
-        adults = by_stratum(strata, cells, cells.count, cells.count).toarray()
-        apart = cells.count * (cells.first != cells.second)
-        reached = by_stratum(strata, cells, cells.count, apart).toarray()
+        adults = homes.by_stratum(homes.parts.size, homes.parts.size).toarray()
+        apart = homes.parts.size * (homes.first != homes.second)
+        reached = homes.by_stratum(homes.parts.size, apart).toarray()
         return frame(
             {
-                "group": np.repeat(self._domains.labels, len(strata)),
-                "stratum": np.tile(strata.labels, len(self._domains)),
-                "type_1": (cells.domain_size[:, None] - reached).ravel().astype(np.int64),
+                "group": np.repeat(self._groups.labels, len(strata)),
+                "stratum": np.tile(strata.labels, len(self._groups)),
+                "type_1": (homes.parts.group_size[:, None] - reached).ravel().astype(np.int64),
                 "type_2": (strata.size - adults).ravel().astype(np.int64),
             }
         )
+
+    def _own_contents(self) -> Contents:
+        variances, weights, misses, cells = self.variances, self.weights, self.misses, self.cells
+        gains = variances["gain"][variances["of"] == "mean"]
+        least, most = (quantity(gain, "ratio", 3) for gain in (gains.min(), gains.max()))
+        lead = [
+            f"Against half weights, proportional weights save {least} to {most} of the variance of"
+            " a domain's mean."
+        ]
+        note = (
+            "Type 1: the group's households with no adult in the stratum."
+            " Type 2: its adults outside the group."
+        )
+        tables = [
+            Section(
+                "variances", "Variances", variances, tuple(variances.columns), percentages=("gain",)
+            ),
+            Section("weights", "Weights", weights, tuple(weights.columns), percentages=("share",)),
+            Section("misses", "Misses", misses, tuple(misses.columns), note),
+            Section("cells", "Cells", cells, tuple(cells.columns)),
+        ]
+        return Contents("households", "Households", lead, {}, tables, main="variances")

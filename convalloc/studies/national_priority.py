@@ -3,11 +3,12 @@
 from dataclasses import dataclass, replace
 
 from convalloc.errors import InputError
-from convalloc.measures.base import Measure
-from convalloc.measures.criteria import Prioritised
-from convalloc.measures.rows import Rows
+from convalloc.measures.base import Measure, variables_of
+from convalloc.measures.criteria import Prioritised, national_term
+from convalloc.measures.labelled import LabelledRows
+from convalloc.measures.rows import Rows, as_rows
 from convalloc.population.strata import Strata
-from convalloc.problem import Problem
+from convalloc.problem.problem import Problem
 from convalloc.tables import ranges
 
 
@@ -24,15 +25,18 @@ class _National(Measure):
 def national_priority(problem: Problem, loss: float) -> float:
     """The least G in a Longford or Molefe-Clark objective that keeps within a national loss.
 
-    At `loss = 0.05`, the national variance may be 5% above the least that the limits allow.
+    Args:
+        problem: One with such an objective, of one variable.
+        loss: At 0.05, the national variance may be 5% above the least that the limits allow.
     """
     goal, strata = problem.minimize, problem.strata
-    if not isinstance(goal, Prioritised) or len(goal._variable_names(strata)) != 1:
+    if not isinstance(goal, Prioritised) or len(variables_of(goal, strata)) != 1:
         raise InputError(
             "A national loss needs Longford's or Molefe and Clark's F of one variable."
         )
     loss = ranges.POSITIVE.check(loss, "The national loss")
-    national = _National(goal._national(strata, goal._variable_names(strata)[0]))
+    variance, total_priority = national_term(goal, strata, variables_of(goal, strata)[0])
+    national = _National(as_rows(LabelledRows.of(variance)))
     least = problem.replace(minimize=national).solve().objective
     name = "national loss"
     while name in problem.subject_to:
@@ -42,4 +46,4 @@ def national_priority(problem: Problem, loss: float) -> float:
     )
     rows = limited.solve().constraints
     price = rows["shadow_price"][rows["name"] == name].sum()
-    return float(abs(price) / goal._priorities(strata).sum())
+    return float(abs(price) / total_priority)

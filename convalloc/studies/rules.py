@@ -10,11 +10,13 @@ import pandas as pd
 from convalloc._arrays import Floats, ratio
 from convalloc._words import number
 from convalloc.errors import InputError, listing, unknown
-from convalloc.evaluation import Evaluation
+from convalloc.measures.base import Formula
 from convalloc.measures.criteria import Bankier
 from convalloc.measures.sizes import SampleSize
+from convalloc.model.audit import Audit
 from convalloc.population.strata import Strata
-from convalloc.problem import Problem
+from convalloc.problem.inside import compiled_of
+from convalloc.problem.problem import Problem
 from convalloc.solving.bounds import BoundRows
 from convalloc.tables import ranges
 from convalloc.tables.by_label import snapshot
@@ -47,7 +49,17 @@ class Rule:
     """A rule by name, such as `Rule("neyman")`, `Rule("power", p=0.3)` or `Rule("costa", k=0.5)`.
 
     A rule keeps to `min_n`, take-all strata, an existing sample and the strata's sizes, and shares
-    the rest in its own proportions. With `floors`, it also keeps every limit on a single stratum.
+    the rest in its own proportions.
+
+    Args:
+        name: "equal", "modified_equal", "proportional", "one_then_proportional", "square_root",
+            "power", "optimal_power", "costa", "neyman", "cost_optimal" or "bankier".
+        p: The power rule's exponent of `N_h`.
+        k: Costa's weight on the proportional allocation; the rest is on the equal one.
+        q: Bankier's power.
+        variable: The one that Neyman's, the cost-optimal or Bankier's rule serves.
+        priorities: Bankier's sizes, as for `Bankier`.
+        floors: Whether to keep every limit on a single stratum too.
     """
 
     name: str
@@ -76,28 +88,8 @@ class Rule:
                 object.__setattr__(self, key, allowed.check(value, f"{self.name}'s {key}"))
         object.__setattr__(self, "priorities", snapshot(self.priorities))
 
-    @classmethod
-    def _parse(cls, text: str) -> "Rule":
-        """From `name`, `name:value` or `name:key=value,key=value`."""
-        name, _, rest = text.partition(":")
-        if name not in _PARAMETERS:
-            raise InputError(unknown("rule", name, _PARAMETERS))
-        options: dict[str, Any] = {}
-        for part in filter(None, rest.split(",")):
-            key, _, value = (word.strip() for word in part.rpartition("="))
-            if not key and value == "floors":
-                key, value = "floors", "true"
-            key = key or next(iter(_PARAMETERS[name]), "")
-            if key not in (known := (*_PARAMETERS[name], "floors")):
-                raise InputError(f"Cannot read {part!r}: the rule {name} takes {listing(known)}.")
-            try:
-                options[key] = _READERS.get(key, str)(value)
-            except (ValueError, KeyError):
-                expected = "true or false" if key == "floors" else "a number"
-                raise InputError(f"In the rule {text!r}, {key} must be {expected}.") from None
-        return cls(name, **options)
-
     def describe(self) -> str:
+        """The rule's name and parameters, for reports."""
         stated = [
             f"{key} = {value:g}" for key in "pkq" if (value := getattr(self, key)) is not None
         ]
@@ -108,12 +100,17 @@ class Rule:
         return self.name + (f" ({', '.join(stated)})" if stated else "")
 
     def allocate(self, problem: Problem | Strata, size: float) -> "pd.Series":
-        """The continuous sample sizes, by stratum label. Bare strata have `min_n = 2`."""
+        """The continuous sample sizes, by stratum label.
+
+        Args:
+            problem: Gives the strata and their bounds. Bare strata have `min_n = 2`.
+            size: The units in all.
+        """
         problem = as_problem(problem)
         if self.name == "optimal_power":
             return optimal_power(problem, size, floors=self.floors).n
         share = sharer(problem, size, self.floors)
-        return Evaluation(problem, share(self._weights(problem.strata, size))).n
+        return audit_of(problem, share(self._weights(problem.strata, size))).sizes_by_label()
 
     def _weights(self, strata: Strata, size: float) -> Floats:
         proportions: Floats = strata.size / strata.size.sum()
@@ -133,7 +130,7 @@ class Rule:
         if self.name == "bankier":
             q = 0.5 if self.q is None else self.q
             criterion = Bankier(variable, q=q, priorities=self.priorities, estimator="direct")
-            squares: Floats = criterion._rows(strata)._shape.coefficients.toarray()[0]
+            squares: Floats = Formula(criterion, strata).rows().shape.coefficients.toarray()[0]
             return np.sqrt(squares)
         inflation = np.sqrt(strata.deff(variable) / strata.response_rate)
         neyman: Floats = strata.size * strata.sd(variable) * inflation
@@ -142,9 +139,36 @@ class Rule:
         return neyman / np.sqrt(np.maximum(strata.cost, 1e-200))
 
 
+def parse_rule(text: str) -> Rule:
+    """From `name`, `name:value` or `name:key=value,key=value`."""
+    name, _, rest = text.partition(":")
+    if name not in _PARAMETERS:
+        raise InputError(unknown("rule", name, _PARAMETERS))
+    options: dict[str, Any] = {}
+    for part in filter(None, rest.split(",")):
+        key, _, value = (word.strip() for word in part.rpartition("="))
+        if not key and value == "floors":
+            key, value = "floors", "true"
+        key = key or next(iter(_PARAMETERS[name]), "")
+        if key not in (known := (*_PARAMETERS[name], "floors")):
+            raise InputError(f"Cannot read {part!r}: the rule {name} takes {listing(known)}.")
+        try:
+            options[key] = _READERS.get(key, str)(value)
+        except (ValueError, KeyError):
+            expected = "true or false" if key == "floors" else "a number"
+            raise InputError(f"In the rule {text!r}, {key} must be {expected}.") from None
+    return Rule(name, **options)
+
+
 @dataclass(frozen=True, eq=False)
 class OptimalPower:
-    """The `exponent` p at which sizes `n` in proportion to N^p give the least `objective`."""
+    """The best of the allocations in proportion to `N^p`.
+
+    Attributes:
+        exponent: Its `p`.
+        objective: The problem's objective under it.
+        n: Its sample sizes, by stratum label.
+    """
 
     exponent: float
     objective: float
@@ -152,14 +176,20 @@ class OptimalPower:
 
 
 def optimal_power(problem: Problem, size: float, *, floors: bool = False) -> OptimalPower:
-    """Search p from 0 to 2. With `floors`, each stratum keeps what its own limits need."""
+    """Search `p` from 0 to 2 for the best allocation in proportion to `N^p`.
+
+    Args:
+        problem: One whose objective is a measure of precision.
+        size: The units in all.
+        floors: Whether each stratum keeps what its own limits need.
+    """
     from scipy.optimize import minimize_scalar
 
     problem = as_problem(problem)
     share = sharer(problem, size, floors)
 
-    def design(p: float) -> Evaluation:
-        return Evaluation(problem, share(_powers(problem.strata, p)))
+    def design(p: float) -> Audit:
+        return audit_of(problem, share(_powers(problem.strata, p)))
 
     if isinstance(problem.minimize, SampleSize):
         raise InputError(
@@ -170,11 +200,16 @@ def optimal_power(problem: Problem, size: float, *, floors: bool = False) -> Opt
     around = (grid[max(best - 1, 0)], grid[min(best + 1, 20)])
     refined = minimize_scalar(lambda p: design(p).objective, bounds=around, options={"xatol": 1e-8})
     p = min(float(grid[best]), float(refined.x), key=lambda p: design(p).objective)
-    return OptimalPower(p, design(p).objective, design(p).n)
+    return OptimalPower(p, design(p).objective, design(p).sizes_by_label())
 
 
 def as_problem(problem: Problem | Strata) -> Problem:
     return Problem(problem, minimize=SampleSize()) if isinstance(problem, Strata) else problem
+
+
+def audit_of(problem: Problem, n: Floats) -> Audit:
+    compiled = compiled_of(problem)
+    return Audit(compiled, compiled.design.point_for(n))
 
 
 def _powers(strata: Strata, p: float) -> Floats:
@@ -183,12 +218,13 @@ def _powers(strata: Strata, p: float) -> Floats:
 
 
 def bounds_of(problem: Problem, floors: bool = False) -> tuple[Floats, Floats]:
-    program = problem._compiled.program
+    compiled = compiled_of(problem)
+    program, units = compiled.program, compiled.design.units
     kept = np.full(len(program.limit), floors)
-    for block in problem._compiled.blocks:
+    for block in compiled.blocks:
         kept[block.rows] |= block.source is None
     box = BoundRows(program).box(kept)
-    return np.where(box.lower_row >= 0, box.lower, 0.0), box.upper
+    return units(np.where(box.lower_row >= 0, box.lower, 0.0)), units(box.upper)
 
 
 def sharer(problem: Problem, size: float, floors: bool) -> Callable[[Floats], Floats]:

@@ -6,37 +6,49 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from convalloc._words import difference, quantity, the
 from convalloc.errors import require
+from convalloc.model.changes import unit_of
 from convalloc.model.tables import frame
-from convalloc.outcome import Outcome
-from convalloc.problem import Problem
-from convalloc.result import Result
+from convalloc.problem import sections
+from convalloc.problem.inside import compiled_of
+from convalloc.problem.outcome import Outcome
+from convalloc.problem.problem import Problem
+from convalloc.problem.result import Result, solved_of
+from convalloc.reports.contents import Contents, Headline, Plot
+from convalloc.tables.ranges import as_number
 
 
 def what_if(problem: Problem, changes: Mapping[str, Any]) -> "WhatIf":
-    """Solve the problem before and after these changes; keys are as for `Problem.with_values`."""
+    """Solve the problem before and after some changes.
+
+    Args:
+        problem: The problem as it stands.
+        changes: The new values, under keys as for `Problem.with_values`.
+    """
     changed = require(problem, Problem).with_values(changes)
-    before, after = problem.solve(), changed.solve()
-    certificates = [result.certificate for result in (before, after) if result.status == "optimal"]
-    return WhatIf(dict(changes), before, after)._resting_on(certificates)
+    return WhatIf(dict(changes), problem.solve(), changed.solve())
 
 
 class WhatIf(Outcome):
     """The results `before` and `after` a change, either of which may be infeasible."""
 
     def __init__(self, changes: dict[str, Any], before: Result, after: Result) -> None:
-        self._problem, self._changes = before.problem, changes
-        self._before, self._after = before, after
+        optima = [result for result in (before, after) if result.status == "optimal"]
+        super().__init__(before.problem, (), [result.certificate for result in optima])
+        self._changes, self._before, self._after = changes, before, after
 
     def __repr__(self) -> str:
         return f"<WhatIf: change {self.change}, estimate {self.estimate}>"
 
     @property
     def before(self) -> Result:
+        """The result as the problem stands."""
         return self._before
 
     @property
     def after(self) -> Result:
+        """The result with the changes."""
         return self._after
 
     @property
@@ -52,16 +64,16 @@ class WhatIf(Outcome):
         """Prices times the changes of their limits; None if there is no price to go by."""
         if self._before.status == "infeasible" or self._changes_a_parameter():
             return None
-        old, new = self._problem._compiled, self._after.problem._compiled
-        moves = np.zeros(len(old.program.limit) + len(old.strata))
+        old, new = self._compiled, compiled_of(self._after.problem)
+        moves = np.zeros(len(old.program.limit) + old.design.width)
         stated = (block for block in new.blocks if block.source is not None)
         for block in old.blocks:
             if block.source is not None:
                 moves[block.rows] = next(stated).limits - block.limits
             elif block.name == old.implied_name("min_n"):
                 least = np.minimum(new.min_n, old.strata.size)
-                moves[block.rows] = least[block.strata] - block.limits
-        rows = self._before._rows
+                moves[block.rows] = least[block.places] - block.limits
+        rows = solved_of(self._before).priced_limits
         estimate = float(rows["shadow_price"].to_numpy() @ moves[rows.index])
         return None if np.isnan(estimate) else estimate
 
@@ -82,3 +94,75 @@ class WhatIf(Outcome):
         )
         sizes = {"before": before, "after": after, "change": after - before}
         return frame({"stratum": strata.labels, "N": strata.size.astype(np.int64), **sizes})
+
+    def _own_contents(self) -> Contents:
+        unit, goal = self._compiled.objective_unit, self._problem.minimize.describe()
+        before, after = (
+            r.objective if r.status == "optimal" else None for r in (self.before, self.after)
+        )
+        facts: dict[str, Any] = {"status": self.after.status, "objective_before": before}
+        facts |= {"objective_after": after, "change": self.change, "estimate": self.estimate}
+        table = self.allocation
+        section = sections.allocation(
+            table,
+            note="Largest changes first.",
+            order=np.argsort(-np.abs(table["change"].to_numpy()), kind="stable"),
+            sizes=("before", "after", "change"),
+        )
+        headlines = []
+        if self.change is not None:
+            change = "+" * (self.change > 0) + quantity(self.change, unit)
+            headlines = [
+                Headline("Before", quantity(before, unit), goal),
+                Headline("After", quantity(after, unit), goal),
+                Headline("Change", change, "found by solving again"),
+            ]
+        return Contents(
+            "what_if",
+            "What if",
+            self._lead(before, after),
+            facts,
+            [section],
+            main="allocation",
+            headlines=headlines,
+            is_bad_news=after is None,
+        )
+
+    def _lead(self, before: float | None, after: float | None) -> list[str]:
+        unit, subject = self._compiled.objective_unit, the(self._problem.minimize.describe())
+        changes = ", ".join(self._stated(key, value) for key, value in self._changes.items())
+        if after is None:
+            lead = [f"With {changes}, no design exists.", self.after.explanation]
+        elif before is None:
+            lead = [
+                f"With {changes}, a design exists, and {subject} is {quantity(after, unit, 6)}."
+            ]
+        else:
+            lead = [
+                f"With {changes}, {subject} goes from {quantity(before, unit, 6)} to"
+                f" {quantity(after, unit, 6)}, a change of {difference(self.change, unit)}."
+            ]
+        if self.estimate is not None:
+            lead.append(f"The shadow prices alone predict {difference(self.estimate, unit)}.")
+        elif before is None:
+            lead.append("Before the change there is no design.")
+        else:
+            lead.append("This change has no shadow price, so there is no linear estimate.")
+        return lead
+
+    def _stated(self, key: str, value: Any) -> str:
+        amount, unit = as_number(value), unit_of(self._compiled, key)
+        return f"{key} = {value if amount is None else quantity(amount, unit, 8)}"
+
+    def _plots(self) -> dict[str, Plot]:
+        from convalloc.problem.plots.allocations import several_allocations
+
+        table = self.allocation.dropna(axis="columns")
+        sizes = {name: table[name].to_numpy() for name in ("before", "after") if name in table}
+        plot = Plot(
+            lambda ax: several_allocations(ax, self._problem.strata, sizes),
+            "The allocation before and after",
+            "Continuous sizes.",
+            on_page=self.change is not None,
+        )
+        return {"allocation": plot}

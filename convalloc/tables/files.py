@@ -58,8 +58,15 @@ def read_table(
     Reads CSV and TSV, Excel and OpenDocument workbooks, Parquet, and the files of SAS, Stata, SPSS
     and R. The cells of a text file all stay text: `Strata` parses the columns it uses as numbers.
 
-    The options are needed only where a file does not tell. `sheet` names a sheet or an R data
-    frame, or counts it from 1. `decimal` is "." or ",". `header_row` counts from 1.
+    The options are needed only where a file does not tell.
+
+    Args:
+        path: The file.
+        sheet: The name of a sheet or of an R data frame, or its place, counted from 1.
+        encoding: The text's encoding, such as "cp1250".
+        delimiter: The character between cells, or "tab".
+        decimal: The decimal mark: "." or ",".
+        header_row: The row of the column names, counted from 1.
     """
     reading = Reading(as_path(path), sheet, encoding, delimiter, header_row)
     check_options(reading, decimal)

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 import convalloc as ca
+from convalloc.problem.outcome import contents
+from convalloc.reports import page, workbook
 
 PROBLEMS = Path(__file__).parents[2] / "problems"
 MARKUP = "<script>document.title='ran'</script><img src=x>"
@@ -95,3 +97,11 @@ _ROOMY = {"total": ca.SampleSize() <= 4000}
 @cache
 def outcome(kind):
     return KINDS[kind]()
+
+
+def to_page(answer):
+    return page.to_page(contents(answer))
+
+
+def to_workbook(answer):
+    return workbook.to_workbook(contents(answer))

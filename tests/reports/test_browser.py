@@ -9,8 +9,7 @@ import subprocess
 
 import pytest
 
-from convalloc.reports.page import to_page
-from tests.reports.outcomes import AWKWARD, MARKUP, synthetic
+from tests.reports.outcomes import AWKWARD, MARKUP, synthetic, to_page
 
 BROWSER = next(filter(None, map(shutil.which, ("chromium", "chromium-browser"))), None)
 FLAGS = [

@@ -9,8 +9,7 @@ import matplotlib as mpl
 import pytest
 
 import convalloc as ca
-from convalloc.reports.contents import contents
-from convalloc.reports.page import to_page
+from convalloc.problem.outcome import contents
 from tests.reports.outcomes import (
     KINDS,
     MARKUP,
@@ -20,6 +19,7 @@ from tests.reports.outcomes import (
     outcome,
     retail,
     solved,
+    to_page,
 )
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

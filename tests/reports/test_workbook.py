@@ -10,11 +10,20 @@ from typer.testing import CliRunner
 
 import convalloc as ca
 from convalloc.cli import app
+from convalloc.problem.outcome import contents
 from convalloc.problem_files.saved_results import read_allocation_file
 from convalloc.reports import sheets
-from convalloc.reports.contents import contents
-from convalloc.reports.workbook import table_workbook, to_workbook
-from tests.reports.outcomes import AWKWARD, KINDS, PROBLEMS, awkward, outcome, solved, synthetic
+from convalloc.reports.workbook import table_workbook
+from tests.reports.outcomes import (
+    AWKWARD,
+    KINDS,
+    PROBLEMS,
+    awkward,
+    outcome,
+    solved,
+    synthetic,
+    to_workbook,
+)
 
 
 def opened(content):

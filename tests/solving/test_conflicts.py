@@ -41,9 +41,9 @@ def assert_irreducible(problem, conflict):
 
 
 def status_at(problem, member, value):
-    block = whole_block(problem, member.name)
+    block = whole_block(problem._compiled, member.name)
     own = (block.groups == member.group) & (block.variables == member.variable)
-    limit = with_row_limits(problem, member.name, np.where(own, value, block.limits))
+    limit = with_row_limits(problem._compiled, member.name, np.where(own, value, block.limits))
     return problem.with_limits({member.name: limit}).solve().status
 
 

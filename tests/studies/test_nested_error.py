@@ -3,7 +3,7 @@ import pytest
 from pytest import approx
 from scipy.optimize import minimize_scalar
 
-from convalloc.studies.nested_error import AreaSums, fit_reml
+from convalloc.studies.simulation.nested_error import AreaSums, fit_reml
 
 COUNTS = np.array([6, 1, 9, 0, 4, 12, 3, 7])
 AREA = np.repeat(np.arange(8), COUNTS)

@@ -8,7 +8,8 @@ from pytest import approx
 
 import convalloc as ca
 from convalloc.cli import run
-from convalloc.studies import replicates, simulation
+from convalloc.population.strata import population_of
+from convalloc.studies.simulation import replicates, simulation
 from tests.areas import with_total
 
 COUNTS = {"a": 30, "b": 60, "c": 90, "d": 120, "e": 40, "f": 160}
@@ -109,7 +110,7 @@ def test_prasad_rao_is_near_the_error_over_populations_of_the_model():
 def test_every_sample_is_as_likely():
     strata = ca.Strata.from_frame({"area": list("abababa")}, strata="area")
     n = np.array([2, 1])
-    (batch,) = replicates.batches(strata, np.array([3, 2]), 18_000, 0, 18_000)
+    (batch,) = replicates.batches(population_of(strata), np.array([3, 2]), 18_000, 0, 18_000)
     samples, counts = np.unique(np.sort(batch.take(n).units), axis=0, return_counts=True)
     possible = itertools.product(itertools.combinations((0, 2, 4, 6), 2), (1, 3, 5))
     assert samples.tolist() == sorted(sorted([*pair, one]) for pair, one in possible)

@@ -8,12 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from convalloc.errors import InputError, import_extra
+from convalloc.errors import import_extra
+from convalloc.population.cells import PerStratum
 from convalloc.population.closing_total import SuspectRow
-from convalloc.population.domains import as_names
+from convalloc.population.designs.one_stage import OneStage
 from convalloc.population.frames import Missing, check_missing
+from convalloc.population.grouping import as_names
 from convalloc.population.large_frames.cell_table import CellTable
-from convalloc.population.strata import PerStratum, Strata
+from convalloc.population.reading import Deffs, Fieldwork, id_columns, read_pooled_frame
+from convalloc.population.strata import Strata, strata_of
 from convalloc.tables import ranges
 from convalloc.tables.files import check_options
 from convalloc.tables.formats.decimal_mark import find_decimal
@@ -37,7 +40,7 @@ def summarize_frame(
     cost: PerStratum = 1.0,
     response_rate: PerStratum = 1.0,
     take_all: str | bool = False,
-    deff: str | float | Mapping[str, str | float] = 1.0,
+    deff: Deffs = 1.0,
     missing: Missing = "error",
     delimiter: str | None = None,
     decimal: str | None = None,
@@ -45,8 +48,21 @@ def summarize_frame(
 ) -> Strata:
     """`Strata.from_frame(read_table(path), ...)` for a CSV or Parquet file of any size.
 
-    DuckDB reduces the file to one row for each combination of the strata and the `domains`. List
-    there every other column that the problem will group by, filter on or take values from.
+    DuckDB reduces the file to one row for each combination of the strata and the `domains`.
+
+    Args:
+        path: The file.
+        strata: As for `Strata.from_frame`.
+        variables: As for `Strata.from_frame`.
+        domains: Every other column that the problem will group by, filter on or take values from.
+        cost: As for `Strata.from_frame`.
+        response_rate: As for `Strata.from_frame`.
+        take_all: As for `Strata.from_frame`.
+        deff: As for `Strata.from_frame`.
+        missing: As for `Strata.from_frame`.
+        delimiter: As for `read_table`.
+        decimal: As for `read_table`.
+        header_row: As for `read_table`.
     """
     frame = LargeFrame(as_path(path), delimiter=delimiter, decimal=decimal, header_row=header_row)
     kept = [frame.ends.resolve(name) for name in as_names(domains, "domains")]
@@ -81,9 +97,7 @@ class LargeFrame:
         missing: Any = "error",
     ) -> Strata:
         """Of `kept` and of the other response `rates`, only what names a column counts."""
-        ids, names = as_names(strata, "The strata's columns"), as_names(variables, "variables")
-        if not ids:
-            raise InputError("Name at least one column that identifies the strata.")
+        ids, names = id_columns(strata), as_names(variables, "variables")
         check_missing(missing)
         for name in (*ids, *names):
             self.ends.resolve(name)
@@ -103,9 +117,9 @@ class LargeFrame:
         table = CellTable(cells, self.ends)
         self._check_last_row(table, ids, names)
         moments = table.moments(ids, names, missing)
-        return Strata._from_summary(
-            table, ids, table.counts, moments, deff, (cost, response_rate, take_all)
-        )
+        fieldwork = Fieldwork(cost, response_rate, take_all)
+        population = read_pooled_frame(table, ids, table.counts, moments, deff, fieldwork)
+        return strata_of(OneStage(population))
 
     def _columns(self, sources: Iterable[object]) -> list[str]:
         found = (self.ends.find(source) for source in sources if isinstance(source, str))

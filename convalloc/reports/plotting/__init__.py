@@ -1,1 +1,1 @@
-"""The drawing behind `convalloc.plots`. Only this folder and `figures` import Matplotlib."""
+"""What all plots share. Nothing imports Matplotlib until a plot is drawn."""

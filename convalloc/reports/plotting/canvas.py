@@ -14,7 +14,6 @@ from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator, NullLoca
 
 from convalloc._arrays import Floats
 from convalloc._words import quantity
-from convalloc.errors import InputError
 from convalloc.reports.plotting.labels import literal
 
 BLUE, PALE, RED, INK, MUTED, RULE = "#1f5c99", "#b4c4d4", "#c2410c", "#1c2733", "#566473", "#dfe5eb"
@@ -35,12 +34,6 @@ class _Figure(Figure):
         buffer = io.BytesIO()
         self.savefig(buffer, format="png", dpi=130)
         return buffer.getvalue()
-
-
-def expect(outcome: object, plot: str, *kinds: type) -> None:
-    if not isinstance(outcome, kinds):
-        wanted = " or ".join(kind.__name__ for kind in kinds)
-        raise InputError(f"plots.{plot} draws a {wanted}, but it got {type(outcome).__name__}.")
 
 
 def axes(ax: Axes | None, height: float = 3.5, grid: Literal["both", "x"] = "both") -> Axes:
@@ -176,3 +169,17 @@ def dots(ax: Axes, x: Any, y: Any, among: int, **style: Any) -> Artist:
 def spread(count: int) -> Floats:
     """Offsets that keep the dots of one row apart, the same every time."""
     return 0.6 * ((0.5 + 0.618034 * np.arange(count, dtype=np.float64)) % 1 - 0.5)
+
+
+def side_by_side(ax: Axes | None, names: list[str], designs: dict[str, Floats]) -> Axes:
+    """A row for each name, with a dot for each design."""
+    ax = row_axes(ax, names, 0.5 + min(0.05 * len(names), 0.5))
+    for row in range(0, len(names), 2):
+        ax.axhspan(row - 0.5, row + 0.5, color="#f3f6f9", linewidth=0, zorder=0)
+    shifts = np.linspace(-0.3, 0.3, len(designs) + 2)[1:-1]
+    entries = []
+    for place, (design, values) in enumerate(designs.items()):
+        heights, style = np.arange(len(names)) + shifts[place], series(place)
+        entries.append((dots(ax, values, heights, 0, zorder=3 - place / 99, **style), design))
+    legend(ax, entries)
+    return ax

@@ -1,0 +1,70 @@
+"""One point of a problem: what it costs, and how it stands against every limit."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from convalloc._arrays import Floats, frozen
+from convalloc.model import tables
+from convalloc.model.compiled import Compiled
+
+
+@dataclass(frozen=True, eq=False)
+class Audit:
+    compiled: Compiled
+    x: Floats
+
+    def __post_init__(self) -> None:
+        frozen(self.x)
+
+    @property
+    def units(self) -> Floats:
+        return self.compiled.design.units(self.x)
+
+    @property
+    def objective(self) -> float:
+        return self.compiled.objective_of(self.compiled.program.value(self.x))
+
+    @property
+    def sample_size(self) -> float:
+        return float(self.units.sum())
+
+    @property
+    def cost(self) -> float:
+        return float(self.compiled.design.costs @ self.x)
+
+    def sizes_by_label(self) -> "pd.Series":
+        index = pd.Index(self.compiled.population.labels, dtype=object, name="stratum")
+        return pd.Series(self.units, index=index, name="n", copy=True)
+
+    def allocation(self) -> pd.DataFrame:
+        return tables.allocation_table(self.compiled, self.x)
+
+    def measures(self) -> pd.DataFrame:
+        return tables.measures_table(self.compiled, self.x)
+
+    @cached_property
+    def _limits(self) -> pd.DataFrame:
+        return tables.limits_table(self.compiled, self.x)
+
+    def limits(self) -> pd.DataFrame:
+        return self._limits.reset_index(drop=True)
+
+    def broken(self) -> pd.DataFrame:
+        """The rows of `limits` that do not hold, soft limits aside."""
+        rows = self._limits
+        return rows[~rows["holds"] & rows["shortfall"].isna()].reset_index(drop=True)
+
+    @property
+    def status(self) -> str:
+        return "feasible" if self.broken().empty else "violated"
+
+    def row_values(self) -> Floats:
+        """The value of every row of the programme, then of each unknown."""
+        signed = self.compiled.program.rows.values(self.x)
+        values = np.concatenate([signed, self.x])
+        for block in self.compiled.blocks:
+            values[block.rows] = block.sides_at(signed[block.rows], self.x)[0]
+        return values

@@ -1,0 +1,54 @@
+"""The negotiable limits, loosened by the least common share that lets a design exist."""
+
+import numpy as np
+import pandas as pd
+
+from convalloc._arrays import same_label
+from convalloc.errors import InfeasibleError
+from convalloc.model.changes import changed, with_row_limits
+from convalloc.model.compiled import Compiled
+from convalloc.model.loosening import Loosener
+from convalloc.model.solved import solve_model
+from convalloc.model.tables import frame
+from convalloc.solving.optima.feasibility import Verdict
+from convalloc.solving.optima.optimum import Settings
+
+
+def repaired(compiled: Compiled, margin: float) -> tuple[Compiled, float]:
+    """The loosened problem, and the share by which it is looser, `margin` included."""
+    settings, limits = Settings(), dict(compiled.statement.subject_to)
+    first = solve_model(compiled, settings)
+    if first.is_optimal:
+        return changed(compiled, {".scale": 1 + margin}) if margin else compiled, margin
+    loosener, program = Loosener(compiled, settings), first.program
+    giving = loosener.rows_of([block.is_negotiable for block in compiled.blocks]) & program.hard
+    loosened = loosener.least(program, giving) if giving.any() else None
+    if loosened is None or isinstance(loosened, Verdict):
+        negotiable = {block.name for block in compiled.blocks if giving[block.rows].all()}
+        firm = {name: limit for name, limit in limits.items() if name not in negotiable}
+        cause = solve_model(compiled.changed(subject_to=firm), settings).why_infeasible
+        raise InfeasibleError(
+            "Loosening the negotiable limits cannot help, because the others conflict among"
+            f" themselves. Mark one of these negotiable too. {cause}"
+        )
+    values = np.where(giving, loosener.limits_after(loosened, margin), loosener.stated)
+    for name in limits:
+        own = [b.rows for b in compiled.blocks if b.name == name and b.scenario is None]
+        if any(giving[rows].any() for rows in own):
+            limits[name] = with_row_limits(compiled, name, np.concatenate([values[r] for r in own]))
+    return compiled.changed(subject_to=limits), loosened.share(margin)
+
+
+def changed_limits(before: Compiled, after: Compiled) -> pd.DataFrame:
+    pairs = zip(before.blocks, after.blocks, strict=True)
+    stated = [(old, new) for old, new in pairs if old.scenario is None]
+    columns: dict[str, list[np.ndarray]] = {
+        "name": [same_label(old.name, len(old)) for old, _ in stated],
+        "group": [old.groups for old, _ in stated],
+        "variable": [old.variables for old, _ in stated],
+        "limit": [old.limits for old, _ in stated],
+        "new_limit": [new.limits for _, new in stated],
+        "unit": [same_label(old.unit, len(old)) for old, _ in stated],
+    }
+    table = frame({name: np.concatenate([np.zeros(0), *parts]) for name, parts in columns.items()})
+    return table[table["limit"] != table["new_limit"]].reset_index(drop=True)

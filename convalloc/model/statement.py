@@ -1,0 +1,82 @@
+"""What a problem says, and nothing that follows from it."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeAlias, get_args
+
+from convalloc.errors import InputError, require
+from convalloc.measures.base import Measure, VariableMeasure, involves_precision, parts_of
+from convalloc.measures.limits import Limit
+from convalloc.measures.raw import CvxpyConstraint, CvxpyObjective
+from convalloc.population.allocations import CarriesSizes, carried_sizes
+from convalloc.population.cells import PerStratum
+from convalloc.population.scenarios import Scenario
+from convalloc.population.strata import Strata
+from convalloc.tables import ranges
+from convalloc.tables.by_label import snapshot
+
+Objective: TypeAlias = Measure | CvxpyObjective
+Constraint: TypeAlias = Limit | CvxpyConstraint
+
+
+@dataclass(frozen=True, eq=False)
+class Statement:
+    """The arguments of `Problem`: checked, and copied so that later edits cannot reach them."""
+
+    strata: Strata
+    minimize: Objective
+    subject_to: Mapping[str, Constraint]
+    min_n: PerStratum
+    existing: "PerStratum | None"
+    quota: int
+    scenarios: Mapping[str, Scenario]
+    report: Mapping[str, Measure]
+    title: str
+
+    def __post_init__(self) -> None:
+        self._set("subject_to", named("subject_to", self.subject_to, get_args(Constraint)))
+        self._set("scenarios", named("scenarios", self.scenarios, (Scenario,)))
+        self._set("report", named("report", self.report, (Measure,)))
+        require(self.strata, Strata)
+        if not isinstance(self.minimize, Objective):
+            raise InputError(
+                f"minimize must be a measure, such as SampleSize(), but it is {self.minimize!r}."
+            )
+        self._set("quota", int(ranges.COUNT.check(self.quota, "quota")))
+        self._set("min_n", snapshot(self.min_n))
+        if isinstance(self.existing, CarriesSizes):
+            self._set("existing", carried_sizes(self.existing, whole=True))
+        self._set("existing", snapshot(self.existing))
+        self._set("title", str(self.title))
+
+    def _set(self, name: str, value: object) -> None:
+        object.__setattr__(self, name, value)
+
+    @property
+    def seeks_precision(self) -> bool:
+        """Whether the sample size is an input of this problem, not its answer."""
+        return not isinstance(self.minimize, Measure) or involves_precision(self.minimize)
+
+    def variable_measures(self, reported: bool = False) -> Iterator[tuple[str, VariableMeasure]]:
+        """Each measure of a variable, with the name of the objective or limit that it is in."""
+        stated: list[tuple[str, object]] = [("objective", self.minimize)]
+        stated += [(n, own.measure) for n, own in self.subject_to.items() if isinstance(own, Limit)]
+        if reported:
+            stated += self.report.items()
+        for name, measure in stated:
+            for part in parts_of(measure) if isinstance(measure, Measure) else ():
+                if isinstance(part, VariableMeasure):
+                    yield name, part
+
+
+def named(argument: str, items: Any, kinds: tuple[type, ...]) -> dict[str, Any]:
+    if not isinstance(items, Mapping | None):
+        raise InputError(f'{argument} must give each item a name, as {{"name": ...}}.')
+    for name, item in (items or {}).items():
+        if not isinstance(name, str) or not name:
+            raise InputError(f"{argument}: names must be text, but one is {name!r}.")
+        if not isinstance(item, kinds):
+            expected = " or ".join(kind.__name__ for kind in kinds)
+            hint = " Compare it with a value, as CV() <= 0.05." * isinstance(item, Measure)
+            raise InputError(f"{argument}: {name!r} must be a {expected}, not {item!r}.{hint}")
+    return dict(items or {})

@@ -1,0 +1,1 @@
+"""How units are drawn. A design owns the unknowns, their cost, the variance and the draw."""

@@ -1,0 +1,134 @@
+"""Groups of the population: the whole, strata, their unions, or domains that cut across them."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from convalloc._arrays import Floats, Ints, Labels, Matrix, frozen, matrix
+from convalloc.errors import DataError, InputError, unknown
+from convalloc.population.cells import EACH_STRATUM, Cells
+from convalloc.population.parts import Parts
+from convalloc.tables.moments import Moments
+from convalloc.tables.ranges import Range
+from convalloc.tables.table import label_of
+
+By: TypeAlias = str | Sequence[str] | None
+Filter: TypeAlias = tuple[tuple[str, tuple[str, ...]], ...]
+Where: TypeAlias = Mapping[str, Any] | Filter | None
+
+
+def as_names(names: By, what: str) -> tuple[str, ...]:
+    if names is None:
+        return ()
+    listed = (names,) if isinstance(names, str) or not isinstance(names, Iterable) else tuple(names)
+    if not all(isinstance(name, str) for name in listed):
+        raise InputError(f"{what} must be a name or a list of names, but it is {names!r}.")
+    if len(set(listed)) < len(listed):
+        raise InputError(f"{what} names something twice: {list(listed)}. List each once.")
+    return listed
+
+
+def as_filter(where: Where) -> Filter:
+    if not isinstance(where, Mapping | tuple | None):
+        raise InputError(f"where must map columns to labels, but it is {where!r}.")
+    return tuple((column, _as_labels(kept)) for column, kept in dict(where or ()).items())
+
+
+def _as_labels(kept: Any) -> tuple[str, ...]:
+    single = isinstance(kept, str) or not isinstance(kept, Iterable)
+    return tuple(map(label_of, [kept] if single else kept))
+
+
+class Grouping:
+    """The groups that `by` and `where` pick, and their parts in each stratum."""
+
+    def __init__(
+        self, cells: Cells, moments: Mapping[str, Moments], by: tuple[str, ...], where: Filter
+    ) -> None:
+        self._cells, self._strata_count = cells, len(cells.stratum_labels)
+        # A cell that is in no group has the code -1.
+        self.group_of_cell, labels = _group_cells(cells, by, where)
+        self.labels: Labels = frozen(labels)
+        members = np.flatnonzero(self.group_of_cell >= 0)
+        group, stratum = self.group_of_cell[members], cells.stratum_of[members]
+        part_of = None
+        if len(cells.counts) > self._strata_count:
+            part_of, pairs = pd.factorize(group * self._strata_count + stratum)
+            group, stratum = np.divmod(pairs, self._strata_count)
+        self.parts = Parts(moments, members, cells.counts[members], part_of, group, len(labels))
+        self.part_stratum: Ints = stratum
+        # The share of its stratum's units that each part holds.
+        self.part_share: Floats = self.parts.size / cells.stratum_size[stratum]
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @property
+    def size(self) -> Floats:
+        return self.parts.group_size
+
+    @cached_property
+    def shares(self) -> Matrix:
+        """Groups by strata: the share of each stratum's units that is in each group."""
+        return self.by_stratum(self.part_share)
+
+    @property
+    def cuts_strata(self) -> bool:
+        return bool((self.part_share < 1).any())
+
+    @cached_property
+    def _layout(self) -> Matrix:
+        order = np.arange(1.0, len(self.part_stratum) + 1)
+        return matrix(order, self.parts.group, self.part_stratum, (len(self), self._strata_count))
+
+    def by_stratum(self, per_part: Floats) -> Matrix:
+        """Values of parts as a matrix of groups by strata."""
+        spread = self._layout.copy()
+        spread.data[:] = per_part[spread.data.astype(np.intp) - 1]
+        spread.eliminate_zeros()
+        return spread
+
+    def describe(self, group: int) -> str:
+        label = self.labels[group]
+        return "the population" if label is None else f"group {label!r}"
+
+    def column(self, name: str, allowed: Range) -> Floats:
+        """The one value that a column takes in each group."""
+        table = self._cells.table
+        values = table.numbers(self._cells.other_column(name), allowed, self.group_of_cell < 0)
+        return table.per_group(name, values, self.group_of_cell, len(self), self.describe)
+
+    def single_strata(self, user: str) -> Ints:
+        """The stratum that each group is, for estimators that treat strata as areas."""
+        if self.cuts_strata or len(self.part_stratum) != len(self):
+            raise InputError(
+                f"{user} treats each stratum as one small area, so every group must be one whole"
+                f' stratum. Use by = "{EACH_STRATUM}", and filter only on whole strata.'
+            )
+        return self.part_stratum[np.argsort(self.parts.group)]
+
+
+def _group_cells(cells: Cells, by: tuple[str, ...], where: Filter) -> tuple[Ints, Labels]:
+    table = cells.table
+    if by:
+        codes, labels = cells.codes(by)
+    else:
+        codes, labels = np.zeros(len(table), dtype=np.intp), np.array([None], dtype=object)
+    if not where:
+        return codes, labels
+    kept = np.ones(len(table), dtype=bool)
+    for column, wanted in where:
+        column_codes, known = cells.codes((column,))
+        places = pd.Index(known, dtype=object).get_indexer(pd.Index(wanted, dtype=object))
+        if (places < 0).any():
+            problem = unknown("label", wanted[int(np.argmin(places))], known)
+            raise DataError(f"{table.source}, column {column!r}: {problem}")
+        kept &= np.isin(column_codes, places)
+    if not kept.any():
+        raise DataError(f"{table.source}: no unit passes the filter {dict(where)}. Widen it.")
+    renumbered = np.full(len(table), -1, dtype=np.intp)
+    renumbered[kept], present = pd.factorize(codes[kept])
+    return renumbered, labels[present]

@@ -1,0 +1,57 @@
+"""What a result offers in support of its design."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from convalloc.model.solved import Solved, solve_model
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """The evidence that a design is optimal.
+
+    Attributes:
+        violation: The worst relative miss of any limit, recomputed from the sizes.
+        gap: The relative distance to a lower bound.
+        bound_source: "multipliers" when that bound was worked out apart from the solver, and
+            "solver" when raw cvxpy made that impossible.
+        route: "conic" or "dual".
+        solver: The conic solver, if one was used.
+    """
+
+    violation: float
+    gap: float
+    bound_source: Literal["multipliers", "solver"]
+    route: str
+    solver: str | None
+
+
+@dataclass(frozen=True)
+class Safety:
+    """What it costs to meet the limits under every scenario.
+
+    Attributes:
+        base_objective: The optimum without the scenarios.
+        extra: What they add to it.
+        binding: The scenarios in which some limit binds.
+    """
+
+    base_objective: float
+    extra: float
+    binding: tuple[str, ...]
+
+
+def certificate_of(solved: Solved) -> Certificate:
+    found = solved.solution
+    source: Literal["multipliers", "solver"] = "multipliers" if found.independent else "solver"
+    solver = solved.settings.solver if found.route == "conic" else None
+    return Certificate(found.violation, found.gap, source, found.route, solver)
+
+
+def safety_of(solved: Solved) -> Safety | None:
+    if not solved.compiled.statement.scenarios:
+        return None
+    rows = solved.priced_limits
+    base = solve_model(solved.compiled.changed(scenarios={}), solved.settings).objective
+    binding = rows["scenario"][rows["binding"]].dropna().unique()
+    return Safety(base, solved.objective - base, tuple(binding))

@@ -1,0 +1,117 @@
+"""What every kind of answer can do: print itself, show in a notebook, and be saved.
+
+Renderers are imported when first used, which keeps a plain solve quick to start.
+"""
+
+import json
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import cache, cached_property
+from typing import TYPE_CHECKING, Any
+
+from convalloc.problem.evidence import Certificate
+from convalloc.problem.inside import compiled_of, input_paths, notices_of, origin_of
+from convalloc.problem.provenance import provenance
+from convalloc.problem.sentences import wording_of
+from convalloc.reports.contents import Contents, Context, Plot
+
+if TYPE_CHECKING:
+    from convalloc.problem.problem import Problem
+
+
+class Outcome(ABC):
+    """An answer to `problem`, with its own `notices` and the `certificates` that it rests on."""
+
+    def __init__(
+        self,
+        problem: "Problem",
+        notices: Iterable[str] = (),
+        certificates: Iterable[Certificate] = (),
+    ) -> None:
+        self._problem, self._compiled = problem, compiled_of(problem)
+        self._own_notices, self._certificates = tuple(notices), tuple(certificates)
+
+    @abstractmethod
+    def _own_contents(self) -> Contents:
+        """What this kind of answer has to say."""
+
+    def _plots(self) -> dict[str, Plot]:
+        """Its plots in page order, by their names in `convalloc.plots`."""
+        return {}
+
+    @cached_property
+    def _contents(self) -> Contents:
+        own, compiled = self._own_contents(), self._compiled
+        context = Context(
+            title=compiled.statement.title,
+            notices=self.notices,
+            wording=wording_of(compiled),
+            input_paths=input_paths(self._problem),
+            input_table=compiled.strata.to_table,
+            provenance=cache(lambda: provenance(compiled, origin_of(self._problem))),
+            plots=self._plots,
+        )
+        facts = dict(own.facts)
+        # A study rests on several optima, and vouches for no more than the weakest.
+        weakest = max(self._certificates, key=lambda c: max(c.gap, c.violation), default=None)
+        facts.setdefault("certificate", weakest and vars(weakest))
+        return replace(own, facts=facts, context=context)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_contents"}
+
+    @property
+    def problem(self) -> "Problem":
+        """The problem that this answers."""
+        return self._problem
+
+    @property
+    def notices(self) -> tuple[str, ...]:
+        """What was assumed or left out on the way."""
+        return notices_of(self._problem) + self._own_notices
+
+    @property
+    def explanation(self) -> str:
+        """The answer in plain words."""
+        return " ".join(self._contents.lead)
+
+    def to_json(self) -> str:
+        """One strict JSON object, as the command line prints it."""
+        from convalloc.reports.json_text import to_json
+
+        return to_json(self._contents)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The same as `to_json`, as Python objects."""
+        loaded: dict[str, Any] = json.loads(self.to_json())
+        return loaded
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the report whole or not at all, and never over an input.
+
+        Args:
+            path: A file that ends in .json, .csv, .xlsx or .html.
+        """
+        from convalloc.reports.saving import save
+
+        save(self._contents, path)
+
+    def __str__(self) -> str:
+        from convalloc.reports.terminal import to_text
+
+        return to_text(self._contents)
+
+    def _repr_html_(self) -> str:
+        from convalloc.reports.page import to_fragment
+
+        return to_fragment(self._contents)
+
+
+def contents(outcome: Outcome) -> Contents:
+    return outcome._contents
+
+
+def plots_of(outcome: Outcome) -> dict[str, Plot]:
+    return outcome._plots()

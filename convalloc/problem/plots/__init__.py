@@ -1,0 +1,1 @@
+"""The plots of a design and of its limits, drawn from their tables."""

@@ -1,0 +1,143 @@
+"""Plots of the limits: how much of each is used, what each costs, and which conflict."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from convalloc._arrays import Floats, ratio
+from convalloc._words import quantity
+from convalloc.errors import InputError
+from convalloc.model.solved import Solved
+from convalloc.problem.sections import condensed_limits
+from convalloc.problem.sentences import wording_of
+from convalloc.reports.contents import Wording
+from convalloc.reports.plotting import canvas
+from convalloc.reports.plotting.canvas import BLUE, INK, MOST_ROWS, PALE, RED
+
+_STATES = {"has room": PALE, "binds": BLUE, "is missed": RED}
+_SIGNS = {"<=": "≤", ">=": "≥", "==": "="}
+_MOST_USED = 3.0
+_MOST_BARS = 12
+
+
+def limits(ax: Axes | None, rows: pd.DataFrame, wording: Wording, as_strips: bool = False) -> Axes:
+    """A bar for each stated row. Many rows become one strip of dots for each name."""
+    rows = rows[~rows["implied"]]
+    if rows.empty:
+        return canvas.nothing(ax, "The problem states no limits.")
+    state = np.select([~rows["holds"], rows["binding"]], ["is missed", "binds"], "has room")
+    used = _used(rows)
+    rows = rows.assign(state=state, used=np.clip(used, 0, _MOST_USED))
+    if as_strips or len(rows) > MOST_ROWS:
+        ax = _strips(ax, rows)
+    else:
+        ax = canvas.row_axes(ax, _titles(rows, wording), 0.25)
+        ax.barh(range(len(rows)), rows["used"], 0.62, color=[_STATES[own] for own in state])
+        canvas.row_notes(ax, [_against(row) for row in rows.itertuples()])
+    ax.axvline(1, color=INK, linewidth=1)
+    ax.set_xlim(0, 1.04 * max(1, rows["used"].max()))
+    cut = f", cut at {_MOST_USED:.0%}" * bool((used > _MOST_USED).any())
+    canvas.scale(ax, "x", f"Share of the limit used{cut}", "ratio")
+    canvas.legend(ax, [(Patch(color=c), name) for name, c in _STATES.items() if name in state])
+    return ax
+
+
+def _used(rows: pd.DataFrame) -> Floats:
+    """Value over maximum, or minimum over value: 1 at the limit, and more beyond it."""
+    limit, value = rows["limit"].abs().to_numpy(), rows["value"].abs().to_numpy()
+    size = np.where((rows["sense"] == ">=") | (limit == 0), value, limit)
+    with np.errstate(invalid="ignore"):
+        used = 1 - ratio(rows["slack"].to_numpy(), size, np.nan)
+    # With a value of nothing or infinity there is no share, but there is still a verdict.
+    verdict = np.select([~rows["holds"], rows["binding"]], [np.inf, 1.0], 0.0)
+    return np.where(np.isnan(used) | (rows["holds"] & rows["binding"]), verdict, used)
+
+
+def _titles(rows: pd.DataFrame, wording: Wording) -> list[str]:
+    return [wording.title_of(row) for row in rows.itertuples()]
+
+
+def _against(row: Any) -> str:
+    value, limit = (quantity(x, row.unit, 4) for x in (row.value, row.limit))
+    return f"{value} {_SIGNS[row.sense]} {limit}" if row.holds else f"{value}, limit {limit}"
+
+
+def _strips(ax: Axes | None, rows: pd.DataFrame) -> Axes:
+    names = rows["name"].unique()
+    tightest = rows.groupby("name", sort=False)["used"].max().nlargest(MOST_ROWS).index
+    shown = [name for name in names if name in tightest]
+    ax = canvas.row_axes(ax, shown, 0.25 + min(0.2 * len(shown), 1.2))
+    notes = []
+    for place, name in enumerate(shown):
+        own = rows[rows["name"] == name]
+        heights = place + canvas.spread(len(own))
+        for state, colour in _STATES.items():
+            if (at := (own["state"] == state).to_numpy()).any():
+                canvas.dots(ax, own["used"][at], heights[at], len(rows), color=colour, zorder=3)
+        missed, binding = ((own["state"] == state).sum() for state in ("is missed", "binds"))
+        count, verb = (missed, "missed") if missed else (binding, "binding")
+        notes.append(f"{count:,} of {len(own):,} {verb}")
+    canvas.row_notes(ax, notes)
+    _say_if_cut(ax, len(shown), len(names), "tightest")
+    return ax
+
+
+def _say_if_cut(ax: Axes, shown: int, count: int, which: str) -> None:
+    if shown < count:
+        ax.set_ylabel(f"The {shown} {which} of {count:,}", size=canvas.TEXT, color=canvas.MUTED)
+
+
+def savings(ax: Axes | None, solved: Solved) -> Axes:
+    wording, rows = wording_of(solved.compiled), condensed_limits(solved.limits())
+    priced = rows[~rows["name"].isin(solved.compiled.fixed_bounds) & (rows["saving"] > 0)]
+    if priced.empty:
+        return canvas.nothing(ax, "No limit has a price.")
+    rows, unit = priced.iloc[:_MOST_BARS], wording.objective_unit
+    names = [
+        title + f" ({count:,} strata)" * (count > 1)
+        for title, count in zip(_titles(rows, wording), rows["rows"], strict=True)
+    ]
+    amounts = rows["saving"] * (100 if unit == "ratio" else 1)
+    ax = canvas.row_axes(ax, names)
+    ax.barh(range(len(rows)), amounts, 0.62, color=BLUE)
+    notes = zip(amounts, rows["tied"], strict=True)
+    canvas.row_notes(ax, [quantity(amount, "", 3) + " (tied)" * tied for amount, tied in notes])
+    what = {"units": "Units", "cost": "Cost", "ratio": "Points"}.get(unit, "Objective")
+    canvas.scale(ax, "x", f"{what} saved by loosening 1%")
+    _say_if_cut(ax, len(rows), len(priced), "dearest")
+    return ax
+
+
+def conflict(ax: Axes | None, solved: Solved) -> Axes:
+    if solved.diagnosis is None:
+        raise InputError("This result has a design, so it has no conflict. Use plots.limits.")
+    table = solved.diagnosis.table().drop_duplicates(["name", "group", "variable", "scenario"])
+    limit, attainable = table["limit"].to_numpy(), table["attainable"].to_numpy()
+    move = ratio(np.abs(attainable - limit), np.abs(np.where(limit == 0, attainable, limit)))
+    rows = table.assign(move=move).sort_values("move", kind="stable").iloc[:_MOST_BARS]
+    ax = canvas.row_axes(ax, _titles(rows, wording_of(solved.compiled)), 0.25)
+    able = np.flatnonzero(rows["move"].notna())
+    moves = rows["move"].to_numpy()[able]
+    ax.hlines(able, 0, moves, color=RED, linewidth=2)
+    ax.plot(moves, able, "o", color=RED, clip_on=False)
+    stated = Line2D([0] * len(rows), range(len(rows)), linestyle="", marker="o", color=INK)
+    ax.add_line(stated).set(markerfacecolor="white", clip_on=False, zorder=3)
+    canvas.row_notes(ax, [_remedy(row) for row in rows.itertuples()])
+    ax.set_xlim(0, 1.06 * moves.max(initial=0) or 1)
+    canvas.scale(ax, "x", "Change needed, as a share of the limit", "ratio")
+    reached = Line2D([], [], linestyle="", marker="o", color=RED)
+    canvas.legend(ax, [(stated, "limit"), (reached, "attainable")][: 1 + bool(len(able))])
+    _say_if_cut(ax, len(rows), len(table), "nearest")
+    return ax
+
+
+def _remedy(row: Any) -> str:
+    if np.isnan(row.attainable):
+        return "not enough alone"
+    # Rounded away from the limit, so that the figure shown is enough.
+    needed = quantity(row.attainable, row.unit, 4, 1 if row.attainable > row.limit else -1)
+    return f"{quantity(row.limit, row.unit, 4)} → {needed}"

@@ -1,0 +1,233 @@
+"""An allocation problem: strata, one objective, and named limits."""
+
+from collections.abc import Mapping
+from dataclasses import fields
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, get_args
+
+from convalloc.errors import InputError, require, unknown
+from convalloc.measures.base import Measure
+from convalloc.model.audit import Audit
+from convalloc.model.changes import changed
+from convalloc.model.compiled import Compiled
+from convalloc.model.repairs import repaired
+from convalloc.model.solved import solve_model
+from convalloc.model.statement import Constraint, Objective, Statement, named
+from convalloc.population.allocations import read_point
+from convalloc.population.cells import PerStratum
+from convalloc.population.scenarios import Scenario
+from convalloc.population.strata import Strata
+from convalloc.problem.evaluation import Evaluation
+from convalloc.problem.inside import Holder
+from convalloc.problem.repair import Repair
+from convalloc.problem.result import Result
+from convalloc.solving.optima.optimum import Route, Settings
+from convalloc.solving.whole_numbers.integers import Whole
+from convalloc.tables import ranges
+from convalloc.tables.by_label import snapshot
+
+if TYPE_CHECKING:
+    from convalloc.model.export import CvxpyProblem
+
+
+class Problem(Holder):
+    """What to minimise and what must hold. A problem never changes; its methods return new ones.
+
+    Args:
+        strata: The population.
+        minimize: A measure with one row, a maximum of rows, or a `CvxpyObjective`.
+        subject_to: The limits, each under its name.
+        min_n: Each stratum's least sample, never more than its size: one number, a column, or a
+            value per label.
+        existing: A sample to top up, as any allocation that `evaluate` takes.
+        quota: Makes whole sizes multiples of this, unless a stratum is taken whole.
+        scenarios: Other guesses at the inputs, by name. The limits must hold under all of them.
+        report: Measures that are only evaluated, by name.
+        title: The heading of its reports.
+    """
+
+    def __init__(
+        self,
+        strata: Strata,
+        *,
+        minimize: Objective,
+        subject_to: Mapping[str, Constraint] | None = None,
+        min_n: PerStratum = 2,
+        existing: Any = None,
+        quota: int = 1,
+        scenarios: Mapping[str, Scenario] | None = None,
+        report: Mapping[str, Measure] | None = None,
+        title: str = "",
+    ) -> None:
+        statement = Statement(
+            strata,
+            minimize,
+            {} if subject_to is None else subject_to,
+            min_n,
+            existing,
+            quota,
+            {} if scenarios is None else scenarios,
+            {} if report is None else report,
+            title,
+        )
+        self._compiled = Compiled(statement)
+
+    def __repr__(self) -> str:
+        lines = [
+            f"Problem over {len(self.strata):,} strata",
+            f"  minimise {self.minimize.describe()}",
+        ]
+        return "\n".join(lines + [f"  {n}: {c.describe()}" for n, c in self.subject_to.items()])
+
+    @property
+    def strata(self) -> Strata:
+        """The population."""
+        return self._compiled.statement.strata
+
+    @property
+    def minimize(self) -> Objective:
+        """The objective."""
+        return self._compiled.statement.minimize
+
+    @property
+    def subject_to(self) -> Mapping[str, Constraint]:
+        """The limits, by name."""
+        return MappingProxyType(self._compiled.statement.subject_to)
+
+    @property
+    def min_n(self) -> Any:
+        """The least sample in each stratum, as it was given."""
+        return snapshot(self._compiled.statement.min_n)
+
+    @property
+    def existing(self) -> Any:
+        """The sample to top up, if any."""
+        return snapshot(self._compiled.statement.existing)
+
+    @property
+    def quota(self) -> int:
+        """Whole sizes are multiples of this."""
+        return self._compiled.statement.quota
+
+    @property
+    def scenarios(self) -> Mapping[str, Scenario]:
+        """The other guesses at the inputs, by name."""
+        return MappingProxyType(self._compiled.statement.scenarios)
+
+    @property
+    def report(self) -> Mapping[str, Measure]:
+        """The measures that are only evaluated, by name."""
+        return MappingProxyType(self._compiled.statement.report)
+
+    @property
+    def title(self) -> str:
+        """The heading of its reports."""
+        return self._compiled.statement.title
+
+    def replace(self, **arguments: Any) -> "Problem":
+        """A problem with some of the constructor's arguments replaced.
+
+        Args:
+            **arguments: The new ones, by keyword.
+        """
+        known = [field.name for field in fields(Statement)]
+        for key in arguments.keys() - set(known):
+            raise InputError(unknown("argument", key, known))
+        return self._restated(self._compiled.changed(**arguments))
+
+    def with_limits(self, limits: Mapping[str, Constraint]) -> "Problem":
+        """A problem with more limits.
+
+        Args:
+            limits: The limits by name. One that has an existing name replaces that limit.
+        """
+        added = named("subject_to", limits, get_args(Constraint))
+        return self.replace(subject_to={**self.subject_to, **added})
+
+    def without(self, *names: str) -> "Problem":
+        """A problem with fewer limits.
+
+        Args:
+            *names: The limits to drop.
+        """
+        for name in names:
+            if require(name, str) not in self.subject_to:
+                raise InputError(unknown("limit", name, self.subject_to))
+        return self.replace(subject_to={n: c for n, c in self.subject_to.items() if n not in names})
+
+    def with_values(self, values: Mapping[str, Any]) -> "Problem":
+        """A problem with other values for some limits or parameters.
+
+        Args:
+            values: The new values. A key is a limit's name, `"name[group]"` for some of its rows,
+                `"min_n"`, a parameter such as `"G"` wherever it occurs, or `"minimize.G"` or
+                `"name.rho"` for one place. `"name.scale"` multiplies a limit, and `"scale"`
+                multiplies every negotiable limit.
+        """
+        return self._restated(changed(self._compiled, values))
+
+    def solve(
+        self,
+        *,
+        exact: bool = False,
+        time_limit: float | None = None,
+        route: Route = "auto",
+        solver: str | None = None,
+        max_conflicts: int = 3,
+    ) -> Result:
+        """The certified optimum, or the reason why there is none.
+
+        Args:
+            exact: Whether to search on until the best whole numbers are proved.
+            time_limit: The seconds allowed for the whole-number search.
+            route: Forces the "conic" or the "dual" method.
+            solver: The name of an installed conic solver for cvxpy. By default it is Clarabel.
+            max_conflicts: The most separate conflicts to name, if no design exists.
+        """
+        settings = _settings(route, solver)
+        if time_limit is not None:
+            time_limit = ranges.POSITIVE.check(time_limit, "time_limit")
+        most = int(ranges.COUNT.check(max_conflicts, "max_conflicts"))
+        whole = Whole(self.quota, bool(exact), time_limit)
+        result = Result(self, solve_model(self._compiled, settings, None, whole, most))
+        if exact and result.status == "optimal":
+            result.integer  # noqa: B018 (the search was asked for, so its time is spent here)
+        return result
+
+    def evaluate(self, allocation: Any, *, column: str | None = None) -> Evaluation:
+        """Audit an allocation made elsewhere against this problem.
+
+        Args:
+            allocation: A value per stratum label, the name of a column of the strata, a result or
+                its `integer`, or a table with the labels and the sizes.
+            column: A table's column of sizes: by default `n_integer`, else `n`.
+        """
+        x = read_point(allocation, self._compiled.design, column)
+        return Evaluation(self, Audit(self._compiled, x))
+
+    def repair(self, *, margin: float | str = 0.0) -> Repair:
+        """Loosen the negotiable limits by the least common share that lets a design exist.
+
+        Args:
+            margin: Adds to that share, which leaves room for whole numbers.
+        """
+        looser, share = repaired(self._compiled, ranges.SHARE.check(margin, "margin"))
+        return Repair(self._restated(looser), self._compiled, share)
+
+    def to_cvxpy(self) -> "CvxpyProblem":
+        """The scaled cvxpy problem, with expressions `n`, `f`, `k` and `measure` attached."""
+        from convalloc.model.export import export
+
+        return export(self._compiled)
+
+
+def _settings(route: Route, solver: str | None) -> Settings:
+    if route not in get_args(Route):
+        raise InputError(unknown("route", route, get_args(Route)))
+    if solver is None:
+        return Settings(route)
+    if route == "dual":
+        raise InputError("The dual route uses no conic solver. Leave out solver or route.")
+    from convalloc.solving.optima.conic import check_solver
+
+    return Settings("conic", check_solver(solver))

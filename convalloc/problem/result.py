@@ -1,0 +1,129 @@
+"""The answer to a problem."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Literal
+
+import pandas as pd
+
+from convalloc.model.solved import Solved
+from convalloc.population.allocations import CarriesSizes
+from convalloc.problem import result_contents, sentences
+from convalloc.problem.evidence import Certificate, Safety, certificate_of, safety_of
+from convalloc.problem.outcome import Outcome
+from convalloc.problem.whole_numbers import IntegerDesign
+from convalloc.reports.contents import Contents, Plot
+
+if TYPE_CHECKING:
+    from convalloc.problem.problem import Problem
+
+
+class Result(Outcome, CarriesSizes):
+    """A certified optimum, or an explained infeasibility, as `Problem.solve` returns it.
+
+    Asking an infeasible result for its design raises `InfeasibleError`. Whole numbers and conflicts
+    are worked out when first asked for.
+    """
+
+    def __init__(self, problem: "Problem", solved: Solved) -> None:
+        super().__init__(problem)
+        self._solved = solved
+
+    def __repr__(self) -> str:
+        if self.status == "infeasible":
+            return "<Result: infeasible>"
+        return f"<Result: optimal, objective {self.objective:,.7g}>"
+
+    @property
+    def status(self) -> Literal["optimal", "infeasible"]:
+        """Either "optimal" or "infeasible". Both are proved."""
+        return "optimal" if self._solved.is_optimal else "infeasible"
+
+    @property
+    def objective(self) -> float:
+        """In the measure's own units, with the penalties of soft limits included."""
+        return self._solved.objective
+
+    @property
+    def lower_bound(self) -> float:
+        """No design that meets the limits has a smaller objective."""
+        return self._solved.lower_bound
+
+    @property
+    def sample_size(self) -> float:
+        """The units in all, at the continuous optimum."""
+        return self._solved.audit.sample_size
+
+    @property
+    def cost(self) -> float:
+        """The cost of the fieldwork, at the continuous optimum."""
+        return self._solved.audit.cost
+
+    @property
+    def n(self) -> "pd.Series":
+        """The continuous optimum, by stratum label."""
+        return self._solved.audit.sizes_by_label()
+
+    @property
+    def certificate(self) -> Certificate:
+        """The evidence that this design is optimal."""
+        return certificate_of(self._solved)
+
+    @property
+    def allocation(self) -> pd.DataFrame:
+        """One row per stratum, in input order: `stratum`, `N`, `n` and `n_integer`."""
+        return self._solved.allocation()
+
+    @property
+    def constraints(self) -> pd.DataFrame:
+        """The dual report: each row's `limit`, `value`, `slack`, `binding` and `shadow_price`."""
+        return self._solved.limits()
+
+    @property
+    def objective_rows(self) -> pd.DataFrame:
+        """The objective's rows. For a maximum: which of them set it, and each one's `share`."""
+        return self._solved.objective_rows()
+
+    @property
+    def measures(self) -> pd.DataFrame:
+        """The values of the problem's `report` measures."""
+        return self._solved.audit.measures()
+
+    @cached_property
+    def integer(self) -> IntegerDesign:
+        """The design in whole numbers."""
+        whole = self._solved.whole_design
+        return IntegerDesign(whole.status, whole.objective, whole.lower_bound, whole.audit)
+
+    @cached_property
+    def safety(self) -> Safety | None:
+        """The cost of the problem's scenarios; None if it has none."""
+        return safety_of(self._solved)
+
+    @property
+    def conflict(self) -> pd.DataFrame | None:
+        """Irreducible conflicts, row by row, with each limit's `attainable`; None if optimal."""
+        diagnosis = self._solved.diagnosis
+        return None if diagnosis is None else diagnosis.table()
+
+    @property
+    def explanation(self) -> str:
+        """In plain words: what loosening the dearest limit would save, or why no design exists."""
+        solved = self._solved
+        return sentences.dearest(solved) if solved.is_optimal else solved.why_infeasible
+
+    def _sizes(self, whole: bool) -> "pd.Series":
+        return self.integer.n if whole else self.n
+
+    def _own_contents(self) -> Contents:
+        if not self._solved.is_optimal:
+            return result_contents.infeasible(self._solved)
+        return result_contents.optimal(self._solved, self.integer, self.safety)
+
+    def _plots(self) -> dict[str, Plot]:
+        from convalloc.problem.plots.catalogue import of_a_result
+
+        return of_a_result(self._solved)
+
+
+def solved_of(result: Result) -> Solved:
+    return result._solved

@@ -1,0 +1,130 @@
+"""What the report of a result says."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from convalloc._words import number
+from convalloc.model.solved import Solved
+from convalloc.problem import sections, sentences
+from convalloc.problem.evidence import Safety, certificate_of
+from convalloc.problem.whole_numbers import IntegerDesign, whole_sentence
+from convalloc.reports.contents import Contents, Headline, Section
+
+_HEADING = "Sample allocation"
+_WHOLE_FACTS = ("objective", "sample_size", "cost", "lower_bound", "proven", "gap", "status")
+
+
+def optimal(solved: Solved, whole: IntegerDesign, safety: Safety | None) -> Contents:
+    compiled, audit, proof = solved.compiled, solved.audit, certificate_of(solved)
+    statement, unit = compiled.statement, compiled.objective_unit
+    rows = _with_whole_values(solved)
+    lead = [
+        f"Optimal: {sentences.size_and_cost(audit)}",
+        whole_sentence(whole, statement.minimize.describe(), unit, statement.quota),
+        sentences.dearest(solved),
+        *sentences.shortfalls(rows, compiled),
+        *sentences.safety(safety, unit),
+    ]
+    facts: dict[str, Any] = {
+        "status": "optimal",
+        "objective": solved.objective,
+        "lower_bound": solved.lower_bound,
+        "sample_size": audit.sample_size,
+        "cost": audit.cost,
+        "integer": {key: getattr(whole, key) for key in _WHOLE_FACTS},
+        "certificate": vars(proof),
+        "safety": None if safety is None else vars(safety),
+        "conflict": [],
+    }
+    tables = [_dual_report(rows)]
+    if len(goals := solved.objective_rows()) > 1:
+        tables.append(_maximum(goals.assign(unit=unit)))
+    tables += [sections.allocation(solved.allocation()), sections.measures(audit.measures())]
+    return Contents(
+        "result",
+        _HEADING,
+        lead,
+        facts,
+        tables,
+        main="allocation",
+        closing=[sentences.certificate(proof)],
+        headlines=_headlines(solved, whole.sample_size),
+        first_sheets=sections.FIRST_SHEETS,
+    )
+
+
+def _with_whole_values(solved: Solved) -> pd.DataFrame:
+    rows, whole = solved.limits(), solved.whole_design.audit
+    values = np.nan if whole is None else whole.row_values()[solved.priced_limits.index]
+    rows.insert(6, "value_integer", values)
+    return rows
+
+
+def _dual_report(rows: pd.DataFrame) -> Section:
+    return sections.limits(
+        rows,
+        ("value_integer", "shortfall", "price", "saving"),
+        "Binding rows come first, dearest first. Prices are local rates of the continuous problem.",
+        sections.dearest_first(rows),
+        condensed=sections.condensed_limits(rows),
+        footnote=(
+            "Whole is the value under the whole-number design. Price is the objective's change as"
+            " the bound rises by one, or by one percentage point (/pt)."
+        ),
+        sheet_note="shadow_price is a local rate per unit of the limit: for a CV, per 100 points.",
+    )
+
+
+def _maximum(goals: pd.DataFrame) -> Section:
+    return Section(
+        "objective_rows",
+        "What sets the maximum",
+        goals,
+        ("group", "variable", "value", "share"),
+        "Rows with a share set the maximum. The shares say how much each one drives it.",
+        np.lexsort((-goals["value"], -goals["share"])),
+        percentages=("share",),
+    )
+
+
+def _headlines(solved: Solved, whole_size: int | None) -> list[Headline]:
+    audit, rows = solved.audit, solved.priced_limits
+    size, share = number(audit.sample_size), sentences.sampled_share(audit)
+    found = [Headline("Continuous optimum", size, share)]
+    if whole_size is not None and f"{whole_size:,}" == size:
+        found = [Headline("Sample size", size, share)]
+    elif whole_size is not None:
+        found.insert(0, Headline("Sample size", f"{whole_size:,}", "units, in whole numbers"))
+    found += sentences.cost_and_objective(audit, "at the continuous optimum")
+    if len(binding := rows["binding"][~rows["implied"]]):
+        stated = f"of {len(binding):,} stated"
+        found.append(Headline("Binding limits", f"{binding.sum():,}", stated))
+    return found
+
+
+def infeasible(solved: Solved) -> Contents:
+    assert solved.diagnosis is not None
+    table = solved.diagnosis.table()
+    facts: dict[str, Any] = {"status": "infeasible"}
+    facts |= dict.fromkeys(("objective", "lower_bound", "sample_size", "cost", "integer"))
+    facts |= {"certificate": None, "safety": None, "allocation": [], "constraints": []}
+    facts["measures"] = []
+    note = (
+        "The rows of a conflict cannot all hold, and without any one of them the rest can."
+        " Attainable is the nearest value of that limit alone that makes the whole problem"
+        " feasible."
+    )
+    order = np.lexsort((table["attainable"].isna(), table["conflict"]))
+    shown = ("conflict",) * bool(table["conflict"].max() > 1) + ("row", "limit", "attainable")
+    return Contents(
+        "result",
+        _HEADING,
+        ["Infeasible: no design meets all the limits.", *solved.why_infeasible.split("\n")],
+        facts,
+        [Section("conflict", "Conflict", table, shown, note, order, sheet_note=note)],
+        main="conflict",
+        is_bad_news=True,
+        first_sheets=sections.FIRST_SHEETS,
+    )

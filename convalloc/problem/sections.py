@@ -1,0 +1,60 @@
+"""The tables that several kinds of answer show."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from convalloc.reports.contents import Section
+
+FIRST_SHEETS = ("allocation", "constraints", "conflict", "inputs")
+_MOST_IMPLIED_ROWS = 3
+
+
+def allocation(table: pd.DataFrame, shown: tuple[str, ...] = (), **more: Any) -> Section:
+    """All its columns are shown, unless some are named."""
+    usual: dict[str, Any] = {
+        "terminal_rows": 30,
+        "headings": {"n_integer": "Whole n", "increase_integer": "Whole increase"},
+        "sizes": ("n", "existing", "increase"),
+    }
+    return Section("allocation", "Allocation", table, shown or tuple(table.columns), **usual | more)
+
+
+def measures(table: pd.DataFrame) -> Section:
+    return Section(
+        "measures",
+        "Reported measures",
+        table,
+        ("row", "value"),
+        headings={"row": "Measure"},
+        sheet_if_empty=False,
+    )
+
+
+def limits(
+    rows: pd.DataFrame, also: tuple[str, ...], note: str, order: Any, **more: Any
+) -> Section:
+    shown = ("row", "limit", "value", "slack", *also)
+    return Section("constraints", "Limits", rows, shown, note, order, **more)
+
+
+def dearest_first(rows: pd.DataFrame) -> Any:
+    """Binding rows by what 1% saves, then the others by how close they are to binding."""
+    return np.lexsort((rows["slack"] / rows["limit"].abs(), -rows["saving"], ~rows["binding"]))
+
+
+def condensed_limits(rows: pd.DataFrame) -> pd.DataFrame:
+    """An implied bound that binds in many strata as one row, whose price is for all of them."""
+    parts = [rows[~rows["implied"]].assign(rows=1)]
+    for _, own in rows[rows["implied"]].groupby("name", sort=False):
+        if len(own) <= _MOST_IMPLIED_ROWS:
+            parts.append(own.assign(rows=1))
+            continue
+        merged = own.iloc[:1].assign(rows=len(own), value=np.nan, value_integer=np.nan)
+        totals = {column: own[column].sum() for column in ("shadow_price", "saving")}
+        limit = own["limit"].max() if own["limit"].nunique() == 1 else np.nan
+        parts.append(merged.assign(limit=limit, tied=bool(own["tied"].any()), **totals))
+    table: pd.DataFrame = pd.concat(parts)
+    table["group"] = table["group"].where(table["rows"] == 1, None)
+    return table.take(dearest_first(table))

@@ -1,0 +1,90 @@
+"""The whole-number design that goes with a result."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from convalloc._words import number, quantity
+from convalloc.errors import InfeasibleError
+from convalloc.model.audit import Audit
+from convalloc.model.solved import WholeStatus
+from convalloc.population.allocations import CarriesSizes
+
+
+@dataclass(frozen=True, eq=False)
+class IntegerDesign(CarriesSizes):
+    """Whole sample sizes that meet every limit, and how far from the best such they can be.
+
+    Attributes:
+        status: "optimal" (proved), "feasible", "none_exists" (proved) or "none_found". In the last
+            two cases there are no sizes, and their numbers are None.
+        objective: Its value under these sizes.
+        lower_bound: No whole sizes that meet the limits have a smaller objective.
+    """
+
+    status: WholeStatus
+    objective: float | None
+    lower_bound: float | None
+    _audit: Audit | None = field(repr=False)
+
+    @property
+    def proven(self) -> bool:
+        """Whether no whole sizes are better."""
+        return self.status == "optimal"
+
+    @property
+    def gap(self) -> float | None:
+        """The most by which the objective may exceed the best one, as a share of it."""
+        if self.objective is None or self.lower_bound is None:
+            return None
+        return (self.objective - self.lower_bound) / (abs(self.objective) or 1.0)
+
+    @property
+    def sample_size(self) -> int | None:
+        """The units in all."""
+        return None if self._audit is None else round(self._audit.sample_size)
+
+    @property
+    def cost(self) -> float | None:
+        """The cost of the fieldwork."""
+        return None if self._audit is None else self._audit.cost
+
+    @property
+    def n(self) -> "pd.Series":
+        """The whole sizes, by stratum label."""
+        return self._design().sizes_by_label().astype(np.int64)
+
+    @property
+    def constraints(self) -> pd.DataFrame:
+        """What the whole numbers achieve against every limit."""
+        return self._design().limits()
+
+    def _design(self) -> Audit:
+        if self._audit is None:
+            raise InfeasibleError(whole_sentence(self))
+        return self._audit
+
+    def _sizes(self, whole: bool) -> "pd.Series":
+        return self.n
+
+
+def whole_sentence(whole: IntegerDesign, subject: str = "", unit: str = "", quota: int = 1) -> str:
+    kind = "whole numbers" if quota == 1 else f"multiples of {quota:,}"
+    advice = "Loosen a limit slightly, or use a maximum in place of an equality."
+    if whole.status == "none_exists":
+        return f"No design exists in {kind}, although a continuous one does. {advice}"
+    if whole.status == "none_found":
+        return f"No design was found in {kind}; an exact search may find one. {advice}"
+    reached = f"In {kind}: {number(whole.sample_size, 12)} units"
+    if subject != "sample size":
+        name = "cost" if subject == "cost" else "objective"
+        reached += f" ({name} {quantity(whole.objective, unit, 6)})"
+    if whole.proven:
+        return f"{reached}, proved the best possible."
+    if whole.gap is None:
+        return f"{reached}, with soft limits giving a little more."
+    return (
+        f"{reached}, at most {quantity(whole.gap, 'ratio', 2, 1)} above the best possible"
+        f" (bound {quantity(whole.lower_bound, unit, 6, -1)})."
+    )

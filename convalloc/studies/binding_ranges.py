@@ -1,0 +1,131 @@
+"""How far one limit can move before other rows bind."""
+
+import math
+from collections.abc import Iterable
+
+from convalloc._words import quantity
+from convalloc.errors import InputError, SolveError, require
+from convalloc.model.changes import common_value, unit_of
+from convalloc.problem.evidence import Certificate, certificate_of
+from convalloc.problem.inside import compiled_of
+from convalloc.problem.outcome import Outcome
+from convalloc.problem.problem import Problem
+from convalloc.reports.contents import Contents
+from convalloc.studies.sweeps.walking import Walker
+
+_FURTHEST = 1e3
+
+
+class BindingRange(Outcome):
+    """From `low` to `high`, the `limit` can move and the same stated rows bind.
+
+    An end is 0 or infinity if nothing changes within a factor of 1,000.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        limit: str,
+        value: float,
+        ends: list[tuple[float, str | None]],
+        certificates: Iterable[Certificate] = (),
+    ) -> None:
+        super().__init__(problem, (), certificates)
+        self._limit, self._value = limit, value
+        (self._low, self._below), (self._high, self._above) = ends
+
+    def __repr__(self) -> str:
+        return f"<BindingRange of {self._limit!r}: {self._low:.6g} to {self._high:.6g}>"
+
+    @property
+    def limit(self) -> str:
+        """The name of what moves."""
+        return self._limit
+
+    @property
+    def value(self) -> float:
+        """Its stated value."""
+        return self._value
+
+    @property
+    def low(self) -> float:
+        """The least value with the same binding rows."""
+        return self._low
+
+    @property
+    def high(self) -> float:
+        """The greatest such value."""
+        return self._high
+
+    @property
+    def below(self) -> str | None:
+        """What changes below `low`."""
+        return self._below
+
+    @property
+    def above(self) -> str | None:
+        """What changes above `high`."""
+        return self._above
+
+    def _own_contents(self) -> Contents:
+        unit = unit_of(self._compiled, self.limit)
+        low, value, high = (quantity(x, unit) for x in (self.low, self.value, self.high))
+        reach = "upwards" if math.isinf(self.high) else f"to {high}"
+        lead = [f"{self.limit} is {value}. The same rows bind from {low} {reach}."]
+        for side, change in (("Below", self.below), ("Above", self.above)):
+            if change:
+                lead.append(f"{side} that, {change}.")
+        keys = ("limit", "value", "low", "high", "below", "above")
+        facts = {key: getattr(self, key) for key in keys}
+        return Contents("binding_range", "Range of a limit", lead, facts, [], main="")
+
+
+def binding_range(problem: Problem, limit: str) -> BindingRange:
+    """The values of one limit over which the same rows bind.
+
+    Args:
+        problem: The problem.
+        limit: The limit's name, or `"name[group]"` for some of its rows.
+    """
+    compiled = compiled_of(require(problem, Problem))
+    value = common_value(compiled, limit)
+    if value is None or value <= 0:
+        raise InputError(
+            f"A range needs one positive value to move, and {limit!r} has none. Name one group, as"
+            f' "{limit}[GROUP]", or sweep it.'
+        )
+    walker = Walker(compiled)
+    certificate = certificate_of(walker.solve({}))
+
+    def binding(factor: float) -> frozenset[str] | None:
+        point = walker.visit({f"{limit}.scale": factor})
+        if point.status == "uncertified":
+            raise SolveError(f"No answer could be certified with {limit!r} at {value * factor:g}.")
+        return point.binding and frozenset(point.binding["title"])  # type: ignore[return-value]
+
+    start = binding(1.0)
+    assert start is not None
+
+    def end(direction: int) -> tuple[float, str | None]:
+        same, step = 0.0, 1e-3
+        while (other := binding(math.exp(direction * (same + step)))) == start:
+            same, step = same + step, min(2 * step, max(0.25, same / 2))
+            if same > math.log(_FURTHEST):
+                return (math.inf if direction > 0 else 0.0), None
+        while step > 1e-7:
+            step /= 2
+            if (middle := binding(math.exp(direction * (same + step)))) == start:
+                same += step
+            else:
+                other = middle
+        return value * math.exp(direction * same), _change(start, other)
+
+    return BindingRange(problem, limit, value, [end(-1), end(1)], [certificate])
+
+
+def _change(before: frozenset[str], after: frozenset[str] | None) -> str:
+    if after is None:
+        return "no design exists"
+    changes = [f"{title} starts to bind" for title in sorted(after - before)]
+    changes += [f"{title} stops binding" for title in sorted(before - after)]
+    return ", ".join(changes[:4]) + (f", and {len(changes) - 4} more" if len(changes) > 4 else "")

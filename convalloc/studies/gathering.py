@@ -1,0 +1,152 @@
+"""Rules, problems and given allocations, brought to named sample sizes of one total."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from convalloc._arrays import Floats
+from convalloc._words import number
+from convalloc.errors import InfeasibleError, InputError, about, require
+from convalloc.measures.base import estimator_of, variables_of
+from convalloc.measures.estimators import Estimator
+from convalloc.measures.limits import Limit
+from convalloc.measures.named_estimators import estimator_for
+from convalloc.measures.sizes import SampleSize
+from convalloc.measures.small_areas import Shrinking
+from convalloc.population.allocations import read_allocation
+from convalloc.population.grouping import By
+from convalloc.problem.evidence import Certificate
+from convalloc.problem.inside import compiled_of
+from convalloc.problem.problem import Problem
+from convalloc.problem.result import Result
+from convalloc.studies.rules import Rule, bounds_of, parse_rule
+from convalloc.tables import ranges
+
+OWN = "optimal"
+
+
+@dataclass(frozen=True, eq=False)
+class Gathered:
+    sizes: dict[str, Floats]
+    notices: tuple[str, ...]
+    certificates: tuple[Certificate, ...]
+
+
+def gather(problem: Problem, designs: Any, size: float | None, whole: bool = False) -> Gathered:
+    """The problem's own optimum, then the other designs; in whole numbers if `whole`."""
+    require(problem, Problem)
+    named = _named(designs)
+    own: Problem | Result = problem
+    if size is None:
+        own = problem.solve()
+        size = _default_size(problem, own, whole)
+    size = ranges.POSITIVE.check(size, "The sample size")
+    if not any(design is problem for design in named.values()):
+        named = {OWN: own} | named
+    sizes, notices, certificates = {}, [], []
+    for name, design in named.items():
+        with about(f"Design {name!r}"):
+            if isinstance(design, Problem):
+                design = _at_size(design, size).solve()
+            if isinstance(design, Result) and design.status == "infeasible":
+                notices.append(
+                    f"Design {name!r} is left out, for none exists. {design.explanation}"
+                )
+                continue
+            if isinstance(design, Result):
+                certificates.append(design.certificate)
+            if isinstance(design, Rule):
+                sizes[name] = design.allocate(problem, size).to_numpy()
+            else:
+                rounded = (
+                    whole and isinstance(design, Result) and design.integer.objective is not None
+                )
+                sizes[name] = read_allocation(
+                    design, compiled_of(problem).population, whole=rounded
+                )
+        if whole:
+            if not isinstance(design, Rule) and (sizes[name] % 1).any():
+                notices.append(f"Design {name!r} was rounded to whole numbers of the same total.")
+            sizes[name] = _largest_remainders(sizes[name], bounds_of(problem)[0])
+        if abs((total := sizes[name].sum()) - size) > 1e-3 * size:
+            notices.append(f"Design {name!r} has {number(total, 6)} units, not {number(size, 6)}.")
+    if not sizes:
+        raise InfeasibleError(f"There is no design to work with. {' '.join(notices)}")
+    return Gathered(sizes, tuple(notices), tuple(certificates))
+
+
+def _named(designs: Any) -> dict[str, Any]:
+    if isinstance(designs, Mapping):
+        return {str(n): parse_rule(d) if isinstance(d, str) else d for n, d in designs.items()}
+    if isinstance(designs, str) or not isinstance(designs, Iterable):
+        designs = [] if designs is None else [designs]
+    named: dict[str, Any] = {}
+    for design in designs:
+        rule = parse_rule(design) if isinstance(design, str) else design
+        if not isinstance(rule, Rule):
+            raise InputError('Only rules name themselves. Give other designs as {"name": design}.')
+        if (name := rule.describe()) in named:
+            raise InputError(f'Two rules are {name!r}. Drop one, or name them as {{"name": rule}}.')
+        named[name] = rule
+    return named
+
+
+def stated_domains(problem: Problem) -> By:
+    """The grouping columns of the first measure of a variable that has any."""
+    measures = compiled_of(problem).statement.variable_measures()
+    return next((measure.by for _, measure in measures if measure.by), None)
+
+
+def own_estimator(problem: Problem, variable: str, asked: Estimator | str | None) -> Estimator:
+    """A name takes the parameters that the problem gives that estimator for this variable.
+
+    If none is asked for, it is the problem's first small-area estimator, or else the usual one.
+    """
+    strata = problem.strata
+    usual = estimator_for(asked, strata)
+    if isinstance(asked, Estimator):
+        return asked
+    for _, measure in compiled_of(problem).statement.variable_measures():
+        own = estimator_of(measure, strata)
+        fits = isinstance(own, Shrinking) if asked is None else type(own) is type(usual)
+        if fits and variable in variables_of(measure, strata):
+            return own
+    return usual
+
+
+def _totals(problem: Problem) -> dict[str, Limit]:
+    """The limits on the whole sample's size."""
+    return {
+        name: limit
+        for name, limit in problem.subject_to.items()
+        if isinstance(limit, Limit)
+        and isinstance(limit.measure, SampleSize)
+        and not (limit.measure.by or limit.measure.where)
+    }
+
+
+def _at_size(problem: Problem, size: float) -> Problem:
+    """A problem of best precision takes the common size in place of its own total."""
+    if not compiled_of(problem).statement.seeks_precision:
+        return problem
+    totals = _totals(problem)
+    name = next(iter(totals), "common size")
+    return problem.without(*totals).with_limits({name: SampleSize() == size})
+
+
+def _default_size(problem: Problem, own: Result, whole: bool) -> float:
+    if own.status == "infeasible":
+        for block in compiled_of(problem).blocks:
+            if block.name in _totals(problem):
+                return float(block.limits[0])
+    return float((own.integer.sample_size if whole else None) or own.sample_size)
+
+
+def _largest_remainders(n: Floats, lower: Floats) -> Floats:
+    """Whole numbers of the same total. Strata that would miss their minimum round up first."""
+    floor: Floats = np.floor(n + 1e-9)
+    urgency = n - floor + (floor < np.minimum(lower, n) - 1e-9)
+    floor[np.argsort(-urgency, kind="stable")[: max(round(n.sum() - floor.sum()), 0)]] += 1
+    return floor

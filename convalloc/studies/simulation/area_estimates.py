@@ -1,0 +1,134 @@
+"""The direct, composite and EBLUP estimates of the areas' means, from a batch of samples."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from convalloc._arrays import Floats, ratio, sums
+from convalloc.errors import DataError, InputError, listing
+from convalloc.measures.estimators import Direct, Estimator
+from convalloc.measures.small_areas import Composite
+from convalloc.population.grouping import Grouping
+from convalloc.population.population import Population
+from convalloc.studies.simulation.nested_error import AreaSums, fit_reml
+from convalloc.studies.simulation.replicates import Samples, row_sums
+from convalloc.tables import ranges
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """Replicates by means: the population's, then each area's. NaN where there is no estimate."""
+
+    values: Floats
+    # Only the EBLUP has these: each mean's Prasad-Rao MSE, and each fit's between-area variance.
+    mse: Floats | None = None
+    area_variance: Floats | None = None
+
+
+class Target:
+    """One variable over a frame's areas. It is standardised, so that large means cost no digits."""
+
+    def __init__(
+        self, population: Population, areas: Grouping, variable: str, auxiliaries: Floats
+    ) -> None:
+        self._area_of, self._size = areas.group_of_cell, areas.size
+        self._y, self.scale = _standardised(unit_column(population, variable))
+        self._x = auxiliaries
+        self._x_totals = np.stack([self._by_area(column) for column in auxiliaries.T], axis=1)
+        means = self._by_area(self._y) / self._size
+        self.truth = self._with_population(means[None])[0]
+        squares = self._by_area((self._y - means[self._area_of]) ** 2)
+        self._within = ratio(squares, self._size - 1)
+        self._between = float(np.mean((means - self.truth[0]) ** 2))
+
+    def estimate(self, estimator: Estimator, samples: Samples) -> Estimates:
+        if isinstance(estimator, Direct):
+            return Estimates(self._direct(samples))
+        if isinstance(estimator, Composite):
+            return Estimates(self._composite(samples, estimator.between_variance))
+        return self._eblup(samples)
+
+    def _by_area(self, values: Floats) -> Floats:
+        return sums(self._area_of, values, len(self._size))
+
+    def _sample_sums(self, samples: Samples, values: Floats) -> Floats:
+        return row_sums(self._area_of[samples.units], values, len(self._size))
+
+    def _with_population(self, means: Floats) -> Floats:
+        return np.column_stack([means @ self._size / self._size.sum(), means])
+
+    def _direct(self, samples: Samples) -> Floats:
+        """Weighted sample means."""
+        totals = self._sample_sums(samples, samples.weights * self._y[samples.units])
+        sizes = self._sample_sums(samples, samples.weights)
+        overall = ratio(totals.sum(axis=1), sizes.sum(axis=1), np.nan)
+        return np.column_stack([overall, ratio(totals, sizes, np.nan)])
+
+    def _composite(self, samples: Samples, stated: float | None) -> Floats:
+        """Longford's weights, from the frame's variances and Kish's effective sample sizes."""
+        between = self._between if stated is None else stated / self.scale**2
+        sizes = self._sample_sums(samples, samples.weights)
+        effective = ratio(sizes**2, self._sample_sums(samples, samples.weights**2))
+        synthetic = ratio(self._within, self._within + effective * between, 1.0)
+        direct = self._direct(samples)
+        own = np.nan_to_num(direct[:, 1:])
+        return self._with_population(synthetic * direct[:, :1] + (1 - synthetic) * own)
+
+    def _eblup(self, samples: Samples) -> Estimates:
+        brief = self._area_sums(samples)
+        fitted = brief.can_be_fitted()
+        means, mse = np.full((2, *brief.counts.shape), np.nan)
+        area_variance = np.full(len(fitted), np.nan)
+        if fitted.any():
+            fit = fit_reml(brief.take(fitted))
+            totals, errors = fit.predict(self._x_totals)
+            means[fitted], mse[fitted] = totals / self._size, errors / self._size**2
+            area_variance[fitted] = fit.area_variance
+        mse = np.column_stack([np.full(len(fitted), np.nan), mse])
+        return Estimates(self._with_population(means), mse, area_variance)
+
+    def _area_sums(self, samples: Samples) -> AreaSums:
+        units, responds = samples.units, (samples.weights > 0)[..., None]
+        values = np.concatenate([self._x[units], self._y[units, None]], axis=2) * responds
+        columns = [self._sample_sums(samples, column) for column in np.moveaxis(values, 2, 0)]
+        counts = columns[0]
+        means = ratio(np.stack(columns, axis=2), counts[..., None])
+        own_means = means[np.arange(len(units))[:, None], self._area_of[units]]
+        deviations = (values - own_means) * responds
+        return AreaSums(counts, means, deviations.mT @ deviations)
+
+
+def unit_column(population: Population, name: str) -> Floats:
+    """A variable, or any other numeric column of the frame, with no empty cell."""
+    assert population.unit_values is not None
+    if name not in population.unit_values:
+        return population.cells.table.numbers(name, ranges.FINITE)
+    values = population.unit_values[name]
+    if empty := int(np.isnan(values).sum()):
+        raise DataError(
+            f"{population.cells.table.source}, column {name!r}: {empty:,} cells are empty, and a"
+            " simulation needs the value of every unit. Fill them in, or use"
+            ' missing = "drop" or "zero".'
+        )
+    return values
+
+
+def model_matrix(population: Population, auxiliary: tuple[str, ...]) -> Floats:
+    """Units by columns: a constant, then the auxiliaries made orthonormal, which changes no fit."""
+    columns = [_standardised(unit_column(population, name))[0] for name in auxiliary]
+    x = np.column_stack([np.ones(len(population.cells.table)), *columns])
+    spread, axes = np.linalg.eigh(x[:, 1:].T @ x[:, 1:] / len(x))
+    if (spread < 1e-12).any():
+        raise InputError(
+            f"Among the auxiliaries {listing(auxiliary)}, one is constant or follows from the"
+            " others. Leave it out; the model has its own intercept."
+        )
+    x[:, 1:] = x[:, 1:] @ (axes / np.sqrt(spread))
+    return x
+
+
+def _standardised(values: Floats) -> tuple[Floats, float]:
+    # Subtracting one of the values first makes a constant column exactly 0.
+    shifted = values - values[0]
+    scale = float(shifted.std()) or 1.0
+    return (shifted - shifted.mean()) / scale, scale

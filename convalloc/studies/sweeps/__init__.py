@@ -1,0 +1,1 @@
+"""One problem solved over many values of its limits and parameters."""

@@ -1,0 +1,180 @@
+"""Plots along a sweep: of the objective, the precision and the sample sizes."""
+
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from convalloc._arrays import Floats, Ints
+from convalloc._words import sentence
+from convalloc.errors import InputError, unknown
+from convalloc.measures.base import Formula
+from convalloc.measures.precision import CV, SE
+from convalloc.population.strata import Strata
+from convalloc.problem.plots.allocations import name_size_axes
+from convalloc.reports.contents import Plot
+from convalloc.reports.plotting import canvas
+from convalloc.reports.plotting.canvas import COLOURS, INK, RED
+from convalloc.studies.sweeps.lines import SweepLines, evenly
+from convalloc.studies.sweeps.swept import Swept
+
+_DASHES: tuple[Literal["-", "--", ":", "-."], ...] = ("-", "--", ":", "-.")
+_FAILURES = {"infeasible": ("x", "no design"), "uncertified": ("|", "not certified")}
+_MOST_CURVES = 5
+_MOST_MARKERS = 60
+
+
+def catalogue(sweep: Swept) -> dict[str, Plot]:
+    seeks_precision = sweep.compiled.statement.seeks_precision
+    return {
+        "frontier": Plot(
+            partial(_frontier, sweep=sweep),
+            "The best objective at each point",
+            "Each dot is a certified optimum.",
+        ),
+        "paths": Plot(
+            partial(_paths, sweep=sweep),
+            "Allocation paths",
+            "How the sample of large and small strata moves.",
+        ),
+        "precision": Plot(
+            partial(_overall, sweep=sweep),
+            "Overall precision",
+            "Of the whole population's mean.",
+            on_page=seeks_precision,
+        ),
+        "allocation": Plot(
+            partial(_sizes, sweep=sweep),
+            "Sample size against stratum size",
+            "Every stratum, at some of the points.",
+            on_page=seeks_precision,
+        ),
+    }
+
+
+def _frontier(ax: Axes | None, sweep: Swept, along: str | None = None) -> Axes:
+    lines, name = SweepLines(sweep, along, len(COLOURS)), sentence(sweep.objective_name())
+    objectives = lines.table["objective"].to_numpy()
+    return _curves(ax, lines, objectives.take, name, sweep.compiled.objective_unit)
+
+
+def _overall(ax: Axes | None, sweep: Swept, along: str | None = None) -> Axes:
+    strata = sweep.compiled.strata
+    if not strata.variables:
+        return canvas.nothing(ax, "The strata have no variable.")
+    name, unit = "Largest overall CV" if len(strata.variables) > 1 else "Overall CV", "ratio"
+    try:
+        rows = Formula(CV(), strata).rows()
+    except InputError:
+        rows = Formula(SE(strata.variables[0]), strata).rows()
+        name, unit = f"Overall standard error of {strata.variables[0]}", ""
+
+    def heights(points: Ints) -> Floats:
+        found = [sweep.points[at].x for at in points]
+        return np.array([np.nan if x is None else rows.values(x).max() for x in found])
+
+    return _curves(ax, SweepLines(sweep, along, len(COLOURS)), heights, name, unit)
+
+
+def _curves(
+    ax: Axes | None, lines: SweepLines, heights: Callable[[Ints], Floats], name: str, unit: str
+) -> Axes:
+    ax, status = canvas.axes(ax), lines.table["status"].to_numpy()
+    entries: list[tuple[Artist, str]] = []
+    drawn, failures, several = [], {}, len(lines.lines) > 1
+    for place, line in enumerate(lines.lines):
+        style = canvas.series(place)
+        drawn.append(heights(line.points))
+        size = 4 * (len(line.x) <= _MOST_MARKERS)
+        (curve,) = ax.plot(line.x, drawn[-1], markersize=size, linewidth=1.6, **style)
+        entries += [(curve, line.name)] * bool(line.name)
+        for kind, (marker, words) in _FAILURES.items():
+            if len(x := line.x[status[line.points] == kind]):
+                look: Any = {"linestyle": "", "marker": marker, "markeredgewidth": 1.5}
+                foot = np.full(len(x), 0.035 * (1 + place))
+                colour = style["color"] if several else RED
+                ax.plot(x, foot, color=colour, transform=ax.get_xaxis_transform(), **look)
+                failures[words] = Line2D([], [], color=INK if several else RED, **look)
+    values = np.concatenate(drawn)
+    if failures:
+        ax.margins(y=0.08 + 0.05 * len(lines.lines))
+    lines.name_axis(ax)
+    canvas.scale(ax, "y", name, unit, canvas.if_wide(values))
+    if np.isnan(values).all():
+        ax.set_yticks([])
+    if entries := entries + [(handle, words) for words, handle in failures.items()]:
+        canvas.legend(ax, entries, lines.note)
+    return ax
+
+
+def _sizes(ax: Axes | None, sweep: Swept, along: str | None = None) -> Axes:
+    lines, strata = SweepLines(sweep, along, len(COLOURS)), sweep.compiled.strata
+    for line in lines.lines:
+        sizes = zip(line.x, map(sweep.sizes_at, line.points), strict=True)
+        if solved := [(value, n) for value, n in sizes if n is not None]:
+            break
+    else:
+        return canvas.nothing(ax, "No point drawn has a design.")
+    chosen = [solved[at] for at in evenly(len(solved), _MOST_CURVES)]
+    ax, order, entries = canvas.axes(ax, 3.8), np.argsort(strata.size, kind="stable"), []
+    for place, (value, n) in enumerate(chosen):
+        colour = colormaps["viridis"](0.85 * place / max(len(chosen) - 1, 1))
+        look = {"color": colour, "markersize": 3.5}
+        curve = canvas.dots(ax, strata.size[order], n[order], len(chosen) * len(n), **look)
+        curve.set(linestyle="-" * (len(n) <= _MOST_MARKERS), linewidth=1.2)
+        entries.append((curve, lines.setting(lines.along, value)))
+    name_size_axes(ax, strata, np.concatenate([n for _, n in chosen]))
+    canvas.legend(ax, entries, f"at {line.name}" * bool(line.name))
+    return ax
+
+
+def _paths(
+    ax: Axes | None,
+    sweep: Swept,
+    along: str | None = None,
+    strata: str | Iterable[str] | None = None,
+) -> Axes:
+    lines, population = SweepLines(sweep, along, len(_DASHES)), sweep.compiled.strata
+    followed = _followed(population, strata, len(lines.lines))
+    if all(sweep.sizes_at(at) is None for line in lines.lines for at in line.points):
+        return canvas.nothing(ax, "No point drawn has a design.")
+    ax, drawn = canvas.axes(ax, 3.8), []
+    for dash, line in zip(_DASHES, lines.lines, strict=False):
+        points = map(sweep.sizes_at, line.points)
+        sizes = np.array([np.nan * followed if n is None else n[followed] for n in points])
+        drawn.append(sizes.ravel())
+        size = 3 * (len(line.x) <= _MOST_MARKERS)
+        for place, path in enumerate(sizes.T):
+            ax.plot(line.x, path, linestyle=dash, markersize=size, **canvas.series(place))
+    lines.name_axis(ax)
+    canvas.scale(ax, "y", "Sample size", log=canvas.if_wide(np.concatenate(drawn), 20))
+    entries = [
+        (Line2D([], [], markersize=3, **canvas.series(place)), population.labels[at])
+        for place, at in enumerate(followed)
+    ]
+    entries += [
+        (Line2D([], [], color=INK, linestyle=dash, linewidth=1.2), line.name)
+        for dash, line in zip(_DASHES, lines.lines, strict=False)
+        if line.name
+    ]
+    canvas.legend(ax, entries, lines.note)
+    return ax
+
+
+def _followed(strata: Strata, names: str | Iterable[str] | None, lines: int) -> Ints:
+    if names is None:
+        count = 3 if lines > 1 else len(strata) if len(strata) <= len(COLOURS) else 5
+        return np.argsort(-strata.size, kind="stable")[evenly(len(strata), count)]
+    wanted = [names] if isinstance(names, str) else [str(name) for name in names]
+    if not wanted:
+        raise InputError("Name at least one stratum to follow, or leave strata out.")
+    places = pd.Index(strata.labels, dtype=object).get_indexer(pd.Index(wanted, dtype=object))
+    if (places < 0).any():
+        raise InputError(unknown("stratum", wanted[int(np.argmin(places))], strata.labels))
+    return places.astype(np.int64)

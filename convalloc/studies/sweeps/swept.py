@@ -1,0 +1,81 @@
+"""A finished sweep's points, as tables."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from convalloc._arrays import Floats
+from convalloc.model.changes import PARAMETERS, named_rows
+from convalloc.model.compiled import Compiled
+from convalloc.model.tables import frame, joined
+from convalloc.studies.sweeps.walking import NO_ROWS, Point
+from convalloc.tables import ranges
+
+_COLUMNS = ("point", "status", "objective", "sample_size", "cost", "binding")
+
+
+@dataclass(frozen=True, eq=False)
+class Swept:
+    compiled: Compiled
+    keys: tuple[str, ...]
+    # For each point: the keys' values, and what was found there.
+    grid: list[dict[str, Any]]
+    points: list[Point]
+
+    @property
+    def varied(self) -> tuple[str, ...]:
+        return tuple(f"{key} limit" if key in _COLUMNS else key for key in self.keys)
+
+    def varied_units(self) -> dict[str, str]:
+        units = {}
+        for key, column in zip(self.keys, self.varied, strict=True):
+            rows = named_rows(self.compiled, key)
+            units[column] = rows[0].unit if rows else "ratio" * key.endswith("confidence")
+        return units
+
+    def objective_name(self) -> str:
+        """The objective's description, unless that would state a parameter which is varied."""
+        varies = any(key.removeprefix("minimize.") in PARAMETERS for key in self.keys)
+        name = self.compiled.statement.minimize.describe()
+        return "objective" if varies and "=" in name else name
+
+    def sizes_at(self, place: int) -> Floats | None:
+        x = self.points[place].x
+        return None if x is None else self.compiled.design.units(x)
+
+    def table(self) -> pd.DataFrame:
+        points, design, prices = self.points, self.compiled.design, self.prices()
+        columns: dict[str, Any] = {"point": np.arange(1, len(points) + 1)}
+        for key, column in zip(self.keys, self.varied, strict=True):
+            columns[column] = np.array([ranges.as_number(values[key]) for values in self.grid])
+        columns["status"] = [point.status for point in points]
+        columns["objective"] = np.array([point.objective for point in points])
+        xs = [np.full(design.width, np.nan) if point.x is None else point.x for point in points]
+        columns["sample_size"] = np.array([design.units(x).sum() for x in xs])
+        columns["cost"] = np.array([design.costs @ x for x in xs])
+        columns["binding"] = [p.binding and "; ".join(p.binding["title"]) for p in points]
+        solved = np.array([point.x is not None for point in points])
+        for name in self.compiled.statement.subject_to:
+            own = prices[prices["name"] == name]
+            total = np.bincount(own["point"] - 1, own["shadow_price"], len(points))
+            columns[f"price: {name}"] = np.where(solved, total, np.nan)
+        return frame(columns)
+
+    def prices(self) -> pd.DataFrame:
+        parts = [point.binding or NO_ROWS for point in self.points]
+        point = np.repeat(np.arange(1, len(parts) + 1), [len(part["name"]) for part in parts])
+        return frame({"point": point} | joined(parts)).drop(columns="title")
+
+    def allocation(self) -> pd.DataFrame:
+        sizes = map(self.sizes_at, range(len(self.points)))
+        solved = {number: n for number, n in enumerate(sizes, 1) if n is not None}
+        labels = self.compiled.population.labels
+        return frame(
+            {
+                "point": np.repeat(np.array(list(solved), dtype=np.int64), len(labels)),
+                "stratum": np.tile(labels, len(solved)),
+                "n": np.concatenate([np.zeros(0), *solved.values()]),
+            }
+        )

@@ -1,0 +1,74 @@
+"""Solve one variation of a problem after another."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from convalloc._arrays import Floats, same_label
+from convalloc.errors import SolveError
+from convalloc.model.changes import changed
+from convalloc.model.compiled import Compiled
+from convalloc.model.solved import Solved, solve_model
+from convalloc.model.tables import joined
+from convalloc.problem.evidence import Certificate, certificate_of
+from convalloc.solving.optima.optimum import Settings
+from convalloc.solving.program import Multipliers
+
+NO_ROWS: dict[str, Any] = {
+    column: np.zeros(0, dtype=float if column in ("limit", "shadow_price") else object)
+    for column in ("name", "group", "variable", "scenario", "limit", "shadow_price", "title")
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    status: str
+    objective: float = math.nan
+    x: Floats | None = None
+    # The stated rows that bind: the columns of `Sweep.prices`, and a title for each.
+    binding: dict[str, Any] | None = None
+    certificate: Certificate | None = None
+
+
+class Walker:
+    """Solves variations of a problem, each starting from the multipliers of the last."""
+
+    def __init__(self, compiled: Compiled) -> None:
+        self._compiled = compiled
+        self._start: Multipliers | None = None
+
+    def solve(self, values: Mapping[str, Any]) -> Solved:
+        solved = solve_model(
+            changed(self._compiled, values), Settings(prefer_dual=True), self._start
+        )
+        if solved.is_optimal:
+            self._start = solved.solution.multipliers
+        return solved
+
+    def visit(self, values: Mapping[str, Any]) -> Point:
+        try:
+            solved = self.solve(values)
+        except SolveError:
+            return Point("uncertified")
+        if not solved.is_optimal:
+            return Point("infeasible")
+        x, rows = solved.solution.x, _binding_rows(solved)
+        return Point("optimal", solved.objective, x, rows, certificate_of(solved))
+
+
+def _binding_rows(solved: Solved) -> dict[str, Any]:
+    compiled, prices, goals = solved.compiled, solved.prices, len(solved.program.objective)
+    parts, values = [NO_ROWS], solved.program.rows.values(solved.solution.x)
+    for block in compiled.blocks:
+        if block.source is not None:
+            at = np.flatnonzero(prices.binding[goals:][block.rows])
+            limits, multipliers = block.limits[at], prices.multipliers[goals:][block.rows][at]
+            slopes = block.price_slopes(values[block.rows])[at]
+            price = compiled.shadow_prices(multipliers * slopes, solved.objective)
+            labels = (block.groups[at], block.variables[at], same_label(block.scenario, len(at)))
+            own = (same_label(block.name, len(at)), *labels, limits, price, block.titles(at))
+            parts.append(dict(zip(NO_ROWS, own, strict=True)))
+    return joined(parts)
