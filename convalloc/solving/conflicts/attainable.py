@@ -1,13 +1,13 @@
 """The nearest limit on one row at which all the rows can hold."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from convalloc._arrays import Flags, Floats
-from convalloc.solving.optima.dual import Iterate, ascend
+from convalloc.solving.optima.dual import Iterate
 from convalloc.solving.optima.feasibility import CLEAR_MISS, Prover, Verdict
+from convalloc.solving.optima.newton import CurvatureCache, maximise_dual
 from convalloc.solving.optima.optimum import Settings
 from convalloc.solving.optima.solve import solve
 from convalloc.solving.program import Multipliers, Program, Solution
@@ -27,7 +27,7 @@ class Attainable:
         # A row that some proof does without cannot be the cure on its own.
         self._suspects = whole.weights != 0
         # Every row's search starts at the same proof, so its first steps can share a curvature.
-        self._memory: dict[bytes, Any] = {}
+        self._curvatures: CurvatureCache = {}
 
     @np.errstate(over="ignore", invalid="ignore", divide="ignore")
     def limit_of(self, row: int) -> float:
@@ -58,45 +58,45 @@ class Attainable:
         if program.rows.raw or np.isinf(self._whole.miss) or (is_bound and program.equal[row]):
             return None
         box = bounds.box(program.hard)
-        if (now := prover.least_miss(box, program.hard, self._whole.weights)) is None:
+        if (iterate := prover.least_miss(box, program.hard, self._whole.weights)) is None:
             return None
         place = int(np.flatnonzero((bounds.rows if is_bound else bounds.general) == row)[0])
         rest = bounds.box(others)
         for shifts in range(_MOST_SHIFTS):
             if is_bound:
-                moved = self._moved_bound(now, place, rest.lower, rest.upper)
+                moved = self._moved_bound(iterate, place, rest.lower, rest.upper)
             else:
-                moved = _moved_target(now, place)
+                moved = _moved_target(iterate, place)
             if moved is None:
                 return None
-            now = moved
-            if prover.worst_miss_at(now) <= 1e-9 and abs(now.value) <= 1e-11:
+            iterate = moved
+            if prover.worst_miss_at(iterate) <= 1e-9 and abs(iterate.value) <= 1e-11:
                 found = (
-                    program.rows.shape.take(np.array([row])).values(now.x)[0]
+                    program.rows.shape.take(np.array([row])).values(iterate.x)[0]
                     if is_bound
-                    else now.dual.targets[place]
+                    else iterate.dual.targets[place]
                 )
-                return np.nan if self._is_infinite(row, now.x) else float(found)
+                return np.nan if self._is_infinite(row, iterate.x) else float(found)
             # One step a shift is usually enough; rows at a kink need the method's full patience.
-            memory = self._memory if shifts < 2 else None
-            now = ascend(now, steps=1 if shifts < 5 else 20, memory=memory)
-            if shifts >= 5 and not now.converged and now.value <= 1e-11:
+            cache = self._curvatures if shifts < 2 else None
+            iterate = maximise_dual(iterate, steps=1 if shifts < 5 else 20, cache=cache)
+            if shifts >= 5 and not iterate.converged and iterate.value <= 1e-11:
                 break
         return None
 
     def _moved_bound(
-        self, now: Iterate, place: int, lowest: Floats, highest: Floats
+        self, iterate: Iterate, place: int, lowest: Floats, highest: Floats
     ) -> Iterate | None:
-        bounds, dual = self._prover.bounds, now.dual
+        bounds, dual = self._prover.bounds, iterate.dual
         variable, side = bounds.variable[place], "lower" if bounds.from_below[place] else "upper"
         ends = getattr(dual, side).copy()
-        slope = now.total.slopes(now.x)[variable]
-        if now.x[variable] != ends[variable] or not slope or (slope > 0) != (side == "lower"):
+        slope = iterate.lagrangian.slopes(iterate.x)[variable]
+        if iterate.x[variable] != ends[variable] or not slope or (slope > 0) != (side == "lower"):
             return None
-        ends[variable] -= now.value / slope
+        ends[variable] -= iterate.value / slope
         if not lowest[variable] <= ends[variable] <= highest[variable]:
             return None
-        return replace(dual, **{side: ends}).at(now.weights, now.x)
+        return replace(dual, **{side: ends}).at(iterate.multipliers, iterate.x)
 
     def _by_minimising(self, row: int, others: Flags, point: Floats) -> float:
         """For an equality, the nearest value is on the side where the other rows' points lie."""
@@ -116,10 +116,10 @@ class Attainable:
         return bool(np.isinf(own.values(x * (x > _AS_GOOD_AS_ZERO))).any())
 
 
-def _moved_target(now: Iterate, place: int) -> Iterate | None:
-    if not now.weights[place]:
+def _moved_target(iterate: Iterate, place: int) -> Iterate | None:
+    if not iterate.multipliers[place]:
         return None
-    shift = np.zeros(len(now.weights))
-    shift[place] = now.value / now.weights[place]
-    dual = replace(now.dual, targets=now.dual.targets + shift)
-    return replace(now, dual=dual, excess=now.excess - shift, value=0.0, converged=False)
+    shift = np.zeros(len(iterate.multipliers))
+    shift[place] = iterate.value / iterate.multipliers[place]
+    dual = replace(iterate.dual, targets=iterate.dual.targets + shift)
+    return replace(iterate, dual=dual, excess=iterate.excess - shift, value=0.0, converged=False)

@@ -9,7 +9,8 @@ from convalloc._arrays import Flags, Floats, Ints, entry_rows, ratio, zeros
 from convalloc.errors import SolveError
 from convalloc.solving.bounds import BoundRows, Box
 from convalloc.solving.lagrangian import WeightedSum, lower_bound
-from convalloc.solving.optima.dual import Dual, Iterate, ascend, first_guess
+from convalloc.solving.optima.dual import Dual, Iterate, first_guess
+from convalloc.solving.optima.newton import maximise_dual
 from convalloc.solving.optima.optimum import Search, Settings
 from convalloc.solving.program import Functions, Program
 from convalloc.solving.shape import Shape, stack
@@ -154,40 +155,42 @@ class Prover:
         """A first iterate for minimising the worst relative miss of the kept inequalities."""
         program, rows = self.program, self._general
         used, equal, scale = kept[rows], program.equal[rows], program.scale[rows]
-        balance = scale * (used & ~equal)
-        if not balance.any() and start is not None:
+        sharing = scale * (used & ~equal)
+        if not sharing.any() and start is not None:
             # With only equalities, those that an earlier proof found too small stand in.
-            balance = scale * (used & (start[rows] > 0))
-        if not balance.any():
+            sharing = scale * (used & (start[rows] > 0))
+        if not sharing.any():
             return None
         high = np.where(used, np.inf, 0.0)
-        low = np.where(equal & (balance == 0), -high, 0.0)
-        dual = Dual(self._shape, program.limit[rows], low, high, balance, box.lower, box.upper)
+        low = np.where(equal & (sharing == 0), -high, 0.0)
+        dual = Dual(self._shape, program.limit[rows], low, high, sharing, box.lower, box.upper)
         weights = np.zeros(len(rows)) if start is None else np.clip(start[rows], low, high)
-        if weights @ balance > 0:
-            return dual.at(weights / (weights @ balance))
+        if weights @ sharing > 0:
+            return dual.at(weights / (weights @ sharing))
         middle = np.clip(program.middle, box.lower, box.upper)
-        return first_guess(dual, middle, (balance > 0) / scale / (balance > 0).sum())
+        return first_guess(dual, middle, (sharing > 0) / scale / (sharing > 0).sum())
 
-    def worst_miss_at(self, now: Iterate) -> float:
+    def worst_miss_at(self, iterate: Iterate) -> float:
         equal = self.program.equal[self._general]
-        misses = np.where(equal, np.abs(now.excess), now.excess) / self._tolerance_scale
-        return float(misses[now.dual.adjustable].max())
+        misses = np.where(equal, np.abs(iterate.excess), iterate.excess) / self._tolerance_scale
+        return float(misses[iterate.dual.adjustable].max())
 
     def _by_newton(
         self, box: Box, general: Flags, start: Floats | None, early: bool
     ) -> Verdict | None:
-        if (now := self.least_miss(box, general, start)) is None:
+        if (iterate := self.least_miss(box, general, start)) is None:
             return None
 
-        def is_decided(now: Iterate) -> bool:
-            proved = now.value / float(np.abs(now.weights) @ self.program.scale[self._general])
-            return self.worst_miss_at(now) <= 1e-10 or (early and proved > CLEAR_MISS)
+        def is_decided(iterate: Iterate) -> bool:
+            proved = iterate.value / float(
+                np.abs(iterate.multipliers) @ self.program.scale[self._general]
+            )
+            return self.worst_miss_at(iterate) <= 1e-10 or (early and proved > CLEAR_MISS)
 
-        now = ascend(now, is_decided, steps=15 if start is not None else 30)
+        iterate = maximise_dual(iterate, is_decided, steps=15 if start is not None else 30)
         weights = np.zeros(len(general))
-        weights[self._general] = now.weights
-        return self._verdict(box, general, now.x, weights)
+        weights[self._general] = iterate.multipliers
+        return self._verdict(box, general, iterate.x, weights)
 
     def _by_minimax(self, box: Box, general: Flags) -> Verdict:
         """The same by every method there is, with an equality as two inequalities."""

@@ -10,7 +10,8 @@ import numpy as np
 from convalloc._arrays import Floats, ratio
 from convalloc.solving.bounds import BoundRows
 from convalloc.solving.certificate import admissible, dual_bound, relative_gap, tidied
-from convalloc.solving.optima.dual import Dual, Iterate, ascend, first_guess
+from convalloc.solving.optima.dual import Dual, Iterate, first_guess
+from convalloc.solving.optima.newton import maximise_dual
 from convalloc.solving.optima.path import follow_path
 from convalloc.solving.program import Multipliers, Program, Solution
 
@@ -56,9 +57,11 @@ class Search:
         return Dual(
             program.stacked.take(np.concatenate([np.arange(self._goals), self._goals + rows])),
             targets=np.concatenate([0 * goals, program.limit[rows]]),
-            low=np.concatenate([goals * (not shared), np.where(program.equal[rows], -high, 0.0)]),
-            high=np.concatenate([goals * (np.inf if shared else 1.0), high]),
-            balance=np.concatenate([goals * shared, np.zeros(len(rows))]),
+            min_multipliers=np.concatenate(
+                [goals * (not shared), np.where(program.equal[rows], -high, 0.0)]
+            ),
+            max_multipliers=np.concatenate([goals * (np.inf if shared else 1.0), high]),
+            sharing=np.concatenate([goals * shared, np.zeros(len(rows))]),
             lower=self.box.lower,
             upper=self.box.upper,
         )
@@ -130,7 +133,7 @@ class Search:
     def _iterate(self, multipliers: Multipliers, near: Floats | None = None) -> Iterate:
         valid = admissible(self.program, multipliers)
         weights = np.concatenate([valid.objective, valid.rows[self.bounds.general]])
-        return self.dual.at(np.clip(weights, self.dual.low, self.dual.high), near)
+        return self.dual.at(self.dual.clipped(weights), near)
 
     @cached_property
     def _ceiling(self) -> float:
@@ -145,7 +148,7 @@ class Search:
         return self.looks_infeasible
 
     def _ascend(self, now: Iterate, steps: int = 30) -> Iterate:
-        return ascend(now, self._passes_ceiling, steps)
+        return maximise_dual(now, self._passes_ceiling, steps)
 
     def _refinements(self, now: Iterate, near: Floats | None, route: str) -> Iterator[Solution]:
         """Newton's method, then the central path. `near` is a point known to be almost optimal."""
@@ -157,22 +160,22 @@ class Search:
             if self.looks_infeasible:
                 return
             found = follow_path(start, depth, self._passes_ceiling)
-            yield self._judge(self._ascend(self.dual.at(found.weights, found.x), 4), route)
+            yield self._judge(self._ascend(self.dual.at(found.multipliers, found.x), 4), route)
             yield self._judge(found, route)
 
     def _judge(self, now: Iterate, route: str) -> Solution:
         program, box = self.program, self.box
         x, violation = tidied(program, box, now.x)
-        found = Multipliers(now.weights[: self._goals], np.zeros(len(program.limit)))
-        found.rows[self.bounds.general] = now.weights[self._goals :]
+        found = Multipliers(now.multipliers[: self._goals], np.zeros(len(program.limit)))
+        found.rows[self.bounds.general] = now.multipliers[self._goals :]
         value, bound = program.value(x), dual_bound(program, box, found, x)
         if value == 0 and bound < 0:
             # Nothing is left to gain, so no row has a price.
             now = self._iterate(found := replace(found, rows=0 * found.rows), x)
             now, bound = replace(now, converged=True), dual_bound(program, box, found, x)
-        pull = now.total.pull(x)
-        gross = self.dual.shape.gross_slopes(now.weights) + pull
-        slopes = now.total.linear - pull
+        pull = now.lagrangian.pull(x)
+        gross = self.dual.shape.gross_slopes(now.multipliers) + pull
+        slopes = now.lagrangian.linear - pull
         slopes[np.abs(slopes) <= 1e-11 * gross] = 0.0
         held = self._snapped(x, 1e-13 if now.converged else 1e-6)
         rows, box_slopes = self.bounds.price(box, held, slopes, found.rows)
