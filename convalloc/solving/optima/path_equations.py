@@ -41,9 +41,9 @@ class Point:
     bound_multipliers: Floats
 
     @property
-    def complementarity(self) -> np.floating:
+    def complementarity(self) -> np.float64:
         """`s . z`, which on the path is the duality gap."""
-        return self.distances @ self.bound_multipliers
+        return np.float64(self.distances @ self.bound_multipliers)
 
     def moved(self, step: "Point", length: float) -> "Point":
         return Point(
@@ -119,12 +119,12 @@ class Equations:
 
     def _row_sizes(self) -> Floats:
         unknowns, point = self._unknowns, self._point
-        sizes = np.abs(unknowns.targets) + abs(point.level) * unknowns.sharing
-        sensitivities = abs(self._jacobian) @ (point.x * unknowns.free)
+        sizes: Floats = np.abs(unknowns.targets) + abs(point.level) * unknowns.sharing
+        sensitivities: Floats = abs(self._jacobian) @ (point.x * unknowns.free)
         return np.where(sizes > 0, sizes, 1e-3 * sensitivities)
 
     def _objective_size(self) -> float:
-        """The objective is the measure of progress: a variable at its bound may dwarf its slope."""
+        """The measure of progress. Slopes would not do: a variable at its bound may dwarf it."""
         dual, point = self._unknowns.dual, self._point
         in_objective = ~dual.adjustable | (dual.sharing > 0)
         size = np.abs(point.multipliers * in_objective) @ dual.shape.magnitudes(point.x)
