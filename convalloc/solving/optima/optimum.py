@@ -1,4 +1,18 @@
-"""The search for a certified optimum, by the dual route or the conic one."""
+"""The search for a certified optimum, by the dual route or the conic one.
+
+    minimise    max_i objective_i(x) + sum over soft rows of penalty_j * miss_j(x)
+    subject to  row_j(x) <= limit_j (or ==) for the hard rows, and x in the box
+
+The routes differ in where they start: the dual route from `first_guess`, the conic route from a
+conic solver's answer. Both go on by Newton's method and then the central path. No method is
+trusted: each pair of x and multipliers w becomes a `Solution` with its own evidence,
+
+    violation = the worst relative miss of a hard row, recomputed at x
+    bound     = the least of the Lagrangian at w, which no feasible objective is below
+    gap       = |value at x - bound| / |value at x|
+
+and `solve.py` takes candidates until one is good enough.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -23,6 +37,12 @@ Route: TypeAlias = Literal["auto", "conic", "dual"]
 # From this many variables, the dual route goes first.
 LARGE = 2_000
 _CONIC_TRIES = 4
+# How far inside the bounds the central path starts, from a nearly optimal point or from any.
+_SHALLOW, _DEEP = 1e-4, 0.1
+# A slope this small beside its parts is rounding, and gives a bound no price.
+_NO_SLOPE = 1e-11
+# How close a variable must be to a bound to give it a price, with and without convergence.
+_AT_BOUND, _ROUGHLY_AT_BOUND = 1e-13, 1e-6
 
 
 @dataclass(frozen=True)
@@ -40,9 +60,10 @@ class Search:
         self.program, self._settings = program, settings
         self.bounds = BoundRows(program)
         self.box = self.bounds.box()
-        self._goals = len(program.objective.shape)
+        self._objective_rows = len(program.objective.shape)
         # Set when the dual's value passes anything that the objective can reach.
         self.looks_infeasible = False
+        # By what share raw rows pushed the conic model's 1/x above the true reciprocal.
         self.looseness = 0.0
 
     @property
@@ -51,17 +72,20 @@ class Search:
 
     @cached_property
     def dual(self) -> Dual:
-        program, rows = self.program, self.bounds.general
-        shared, goals = self._goals > 1, np.ones(self._goals)
-        high = program.penalty[rows]
+        """The dual over the objective's rows, then the rows that did not become bounds."""
+        program, rows, count = self.program, self.bounds.general, self._objective_rows
+        zeros, ones = np.zeros(count), np.ones(count)
+        if count > 1:
+            least, most, sharing = zeros, np.full(count, np.inf), ones
+        else:
+            least, most, sharing = ones, ones, zeros
+        penalty = program.penalty[rows]
         return Dual(
-            program.stacked.take(np.concatenate([np.arange(self._goals), self._goals + rows])),
-            targets=np.concatenate([0 * goals, program.limit[rows]]),
-            min_multipliers=np.concatenate(
-                [goals * (not shared), np.where(program.equal[rows], -high, 0.0)]
-            ),
-            max_multipliers=np.concatenate([goals * (np.inf if shared else 1.0), high]),
-            sharing=np.concatenate([goals * shared, np.zeros(len(rows))]),
+            program.stacked.take(np.concatenate([np.arange(count), count + rows])),
+            targets=np.concatenate([zeros, program.limit[rows]]),
+            min_multipliers=np.concatenate([least, np.where(program.equal[rows], -penalty, 0.0)]),
+            max_multipliers=np.concatenate([most, penalty]),
+            sharing=np.concatenate([sharing, np.zeros(len(rows))]),
             lower=self.box.lower,
             upper=self.box.upper,
         )
@@ -72,29 +96,35 @@ class Search:
 
     @cached_property
     def guess(self) -> Iterate:
-        weights = np.zeros(len(self.dual.targets))
-        weights[: self._goals] = 1 / max(self._goals, 1)
-        return first_guess(self.dual, self._middle, weights)
+        multipliers = np.zeros(len(self.dual.targets))
+        multipliers[: self._objective_rows] = 1 / max(self._objective_rows, 1)
+        return first_guess(self.dual, self._middle, multipliers)
 
     def candidates(self, start: Multipliers | None) -> Iterator[Solution | None]:
         """One answer after another. None marks the end of a method that certified nothing."""
-        program, settings = self.program, self._settings
-        separable = program.stacked.terms.separable
-        preferred = settings.prefer_dual or (separable and len(program.upper) >= LARGE)
-        dual_first = settings.route == "dual" or (settings.route == "auto" and preferred)
-        if dual_first and not program.has_raw:
+        route, has_raw = self._settings.route, self.program.has_raw
+        dual_first = self._dual_goes_first()
+        if dual_first and not has_raw:
             if start is not None:
-                yield self._judge(self._ascend(self._iterate(start), steps=25), "dual")
+                yield self._assess(self._newton(self._iterate_at(start), steps=25), "dual")
             yield from self._refinements(self.guess, None, "dual")
             yield None
-        if settings.route != "dual":
-            yield from self._conic()
-            if program.has_raw:
-                yield from self._conic(fine=True)
-        if settings.route == "auto" and not dual_first and not program.has_raw:
+        if route != "dual":
+            yield from self._conic_candidates()
+            if has_raw:
+                yield from self._conic_candidates(fine=True)
+        if route == "auto" and not dual_first and not has_raw:
             yield from self._refinements(self.guess, None, "dual")
 
-    def _conic(self, fine: bool = False) -> Iterator[Solution | None]:
+    def _dual_goes_first(self) -> bool:
+        program, settings = self.program, self._settings
+        if settings.route != "auto":
+            return settings.route == "dual"
+        is_large = len(program.upper) >= LARGE
+        return settings.prefer_dual or (is_large and program.stacked.terms.separable)
+
+    def _conic_candidates(self, fine: bool = False) -> Iterator[Solution | None]:
+        """Each try scales the model by the last one's answer, and later tries are tighter."""
         from convalloc.solving.optima.conic import ConicModel
 
         program, rough, bound = self.program, self.rough_point(), -np.inf
@@ -118,9 +148,9 @@ class Search:
                 )
                 margins += 2 * (attempt > 0) * near_miss * np.maximum(program.misses(rough), 0)
             else:
-                now = self._iterate(answer.multipliers, rough)
-                yield from self._refinements(now, rough, "conic")
-                yield self._judge(replace(now, x=rough), "conic")
+                iterate = self._iterate_at(answer.multipliers, rough)
+                yield from self._refinements(iterate, rough, "conic")
+                yield self._assess(replace(iterate, x=rough), "conic")
             yield None
 
     def rough_point(self) -> Floats:
@@ -130,10 +160,16 @@ class Search:
         # A variable that the guess leaves at a far bound may well belong elsewhere.
         return np.clip(self.guess.x, self._middle / 1e3, self._middle * 1e3)
 
-    def _iterate(self, multipliers: Multipliers, near: Floats | None = None) -> Iterate:
+    def _iterate_at(self, multipliers: Multipliers, near: Floats | None = None) -> Iterate:
         valid = admissible(self.program, multipliers)
-        weights = np.concatenate([valid.objective, valid.rows[self.bounds.general]])
-        return self.dual.at(self.dual.clipped(weights), near)
+        joined = np.concatenate([valid.objective, valid.rows[self.bounds.general]])
+        return self.dual.at(self.dual.clipped(joined), near)
+
+    def _multipliers_of(self, iterate: Iterate) -> Multipliers:
+        """The way back from `_iterate_at`. Rows that became bounds get zero."""
+        rows = np.zeros(len(self.program.limit))
+        rows[self.bounds.general] = iterate.multipliers[self._objective_rows :]
+        return Multipliers(iterate.multipliers[: self._objective_rows], rows)
 
     @cached_property
     def _ceiling(self) -> float:
@@ -143,55 +179,70 @@ class Search:
         sizes = (self.program.objective.magnitudes(x) for x in (self.box.lower, self.box.upper))
         return 2 * float(np.max(sum(sizes)))
 
-    def _passes_ceiling(self, now: Iterate) -> bool:
-        self.looks_infeasible |= now.value > self._ceiling
+    def _passes_ceiling(self, iterate: Iterate) -> bool:
+        self.looks_infeasible |= iterate.value > self._ceiling
         return self.looks_infeasible
 
-    def _ascend(self, now: Iterate, steps: int = 30) -> Iterate:
-        return maximise_dual(now, self._passes_ceiling, steps)
+    def _newton(self, start: Iterate, steps: int) -> Iterate:
+        return maximise_dual(start, self._passes_ceiling, steps)
 
-    def _refinements(self, now: Iterate, near: Floats | None, route: str) -> Iterator[Solution]:
+    def _refinements(self, start: Iterate, near: Floats | None, route: str) -> Iterator[Solution]:
         """Newton's method, then the central path. `near` is a point known to be almost optimal."""
-        # With terms of several variables, each Newton step hides a search of its own.
-        steps = (30 if near is None else 10) if self.dual.shape.terms.separable else 5
-        yield self._judge(self._ascend(now, steps), route)
-        starts = [(now, 0.1)] if near is None else [(replace(now, x=near), d) for d in (1e-4, 0.1)]
-        for start, depth in starts:
+        if near is None:
+            steps, path_start, depths = 30, start, [_DEEP]
+        else:
+            steps, path_start, depths = 10, replace(start, x=near), [_SHALLOW, _DEEP]
+        if not self.dual.shape.terms.separable:
+            # With terms of several variables, each Newton step hides a search of its own.
+            steps = 5
+        yield self._assess(self._newton(start, steps), route)
+        for depth in depths:
             if self.looks_infeasible:
                 return
-            found = follow_path(start, depth, self._passes_ceiling)
-            yield self._judge(self._ascend(self.dual.at(found.multipliers, found.x), 4), route)
-            yield self._judge(found, route)
+            found = follow_path(path_start, depth, self._passes_ceiling)
+            polished = self._newton(self.dual.at(found.multipliers, found.x), steps=4)
+            yield self._assess(polished, route)
+            yield self._assess(found, route)
 
-    def _judge(self, now: Iterate, route: str) -> Solution:
+    def _assess(self, iterate: Iterate, route: str) -> Solution:
+        """An iterate with its violation, bound and gap, and with a price for every row."""
         program, box = self.program, self.box
-        x, violation = tidied(program, box, now.x)
-        found = Multipliers(now.multipliers[: self._goals], np.zeros(len(program.limit)))
-        found.rows[self.bounds.general] = now.multipliers[self._goals :]
-        value, bound = program.value(x), dual_bound(program, box, found, x)
+        x, violation = tidied(program, box, iterate.x)
+        multipliers = self._multipliers_of(iterate)
+        value, bound = program.value(x), dual_bound(program, box, multipliers, x)
         if value == 0 and bound < 0:
             # Nothing is left to gain, so no row has a price.
-            now = self._iterate(found := replace(found, rows=0 * found.rows), x)
-            now, bound = replace(now, converged=True), dual_bound(program, box, found, x)
-        pull = now.lagrangian.pull(x)
-        gross = self.dual.shape.gross_slopes(now.multipliers) + pull
-        slopes = now.lagrangian.linear - pull
-        slopes[np.abs(slopes) <= 1e-11 * gross] = 0.0
-        held = self._snapped(x, 1e-13 if now.converged else 1e-6)
-        rows, box_slopes = self.bounds.price(box, held, slopes, found.rows)
-        gap = relative_gap(program, x, value, bound)
-        multipliers = Multipliers(found.objective, rows)
+            multipliers = replace(multipliers, rows=0 * multipliers.rows)
+            iterate = replace(self._iterate_at(multipliers, x), converged=True)
+            bound = dual_bound(program, box, multipliers, x)
+        rows, box_slopes = self._price_bounds(iterate, x, multipliers.rows)
         return Solution(
-            x, multipliers, box_slopes, value, bound, violation, gap, route, now.converged, True
+            x=x,
+            multipliers=Multipliers(multipliers.objective, rows),
+            box_slopes=box_slopes,
+            value=value,
+            bound=bound,
+            violation=violation,
+            gap=relative_gap(program, x, value, bound),
+            route=route,
+            refined=iterate.converged,
+            independent=True,
         )
+
+    def _price_bounds(self, iterate: Iterate, x: Floats, rows: Floats) -> tuple[Floats, Floats]:
+        """Where the Lagrangian still slopes at x, a bound holds x, and that slope is its price."""
+        pull = iterate.lagrangian.pull(x)
+        slopes = iterate.lagrangian.linear - pull
+        gross_slopes = self.dual.shape.gross_slopes(iterate.multipliers) + pull
+        slopes[np.abs(slopes) <= _NO_SLOPE * gross_slopes] = 0.0
+        snapped = self._snapped(x, _AT_BOUND if iterate.converged else _ROUGHLY_AT_BOUND)
+        return self.bounds.price(self.box, snapped, slopes, rows)
 
     def _snapped(self, x: Floats, within: float) -> Floats:
         """x with the variables that are as good as at a bound put on it."""
-        room = within * np.maximum(x, 1.0)
-        box = self.box
-        return np.where(
-            x - box.lower <= room, box.lower, np.where(box.upper - x <= room, box.upper, x)
-        )
+        box, tolerance = self.box, within * np.maximum(x, 1.0)
+        snapped = np.where(box.upper - x <= tolerance, box.upper, x)
+        return np.where(x - box.lower <= tolerance, box.lower, snapped)
 
     def _on_trust(self, answer: "ConicAnswer", bound: float) -> Solution:
         """With raw rows every row is still recomputed, but the bound is the solver's."""
