@@ -9,6 +9,8 @@ from convalloc.solving.program import Program
 
 # Keeps every reciprocal finite.
 FLOOR = 1e-12
+# Bounds that are relatively this close differ only by rounding.
+_SAME = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +24,15 @@ class Box:
 
 
 class BoundRows:
+    """The hard rows that involve one variable, in one of two forms:
+
+        straight   constant + slope * x
+        curved     constant + amount * (1 / (rate * x + offset) - 1 / anchor)
+
+    `rows` lists them, the straight ones first. In that order, each holds its `variable` `at` some
+    value, `from_below` or `from_above` or both.
+    """
+
     def __init__(self, program: Program) -> None:
         self._program = program
         shape, count = program.rows.shape, len(program.rows.shape)
@@ -58,8 +69,8 @@ class BoundRows:
 
     def positions(self, limit: Floats) -> Floats:
         """The value of its variable at which each row meets its limit."""
-        room = limit[self.rows] - self._program.rows.shape.constant[self.rows]
-        straight, curved = np.split(room, [len(self._slope)])
+        allowed = limit[self.rows] - self._program.rows.shape.constant[self.rows]
+        straight, curved = np.split(allowed, [len(self._slope)])
         reciprocal = np.maximum(curved / self._amount + 1 / self._anchor, 0.0)
         sums = np.where(curved == 0, self._anchor, ratio(1.0, reciprocal, np.inf))
         return np.concatenate([straight / self._slope, (sums - self._offset) / self._rate])
@@ -68,19 +79,23 @@ class BoundRows:
         """The tightest bounds. They may cross; of rows that tie, the first owns the bound."""
         keep = np.ones(len(self.rows), dtype=bool) if kept is None else kept[self.rows]
         lower, lower_row = self._tightest(self._least, self.at, self.from_below & keep)
-        upper, upper_row = self._tightest(-self._program.upper, -self.at, self.from_above & keep)
+        negated, upper_row = self._tightest(-self._program.upper, -self.at, self.from_above & keep)
+        # Unlike a minus sign, this never gives -0.
+        upper = 0.0 - negated
         # Rounding alone must not make bounds cross.
-        touching = (lower > -upper) & (lower <= -upper * (1 + 1e-12) + FLOOR)
-        upper = np.where(touching, np.maximum(-upper, self._least), 0.0 - upper)
+        touching = (lower > upper) & (lower <= upper * (1 + _SAME) + FLOOR)
+        upper = np.where(touching, np.maximum(upper, self._least), upper)
         return Box(np.where(touching, upper, lower), upper, lower_row, upper_row)
 
     def _tightest(self, start: Floats, at: Floats, used: Flags) -> tuple[Floats, Ints]:
+        """Each variable's greatest lower bound, and the row that owns it."""
         variable, at, rows = self.variable[used], at[used], self.rows[used]
         tightest = start.copy()
         np.maximum.at(tightest, variable, at)
         owner = np.full(len(start), len(self.is_bound))
         best = tightest[variable]
-        owns = (at == best) | (at >= best - 1e-12 * np.abs(np.where(np.isinf(best), 0, best)))
+        tolerance = _SAME * np.abs(np.where(np.isinf(best), 0, best))
+        owns = (at == best) | (at >= best - tolerance)
         np.minimum.at(owner, variable[owns], rows[owns])
         return tightest, np.where(owner < len(self.is_bound), owner, -1)
 

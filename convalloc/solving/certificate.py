@@ -1,4 +1,9 @@
-"""The check of an answer, apart from whatever found it."""
+"""The check of an answer, apart from whatever found it.
+
+Weak duality: for any admissible multipliers, the least of the Lagrangian over the box is at most
+the optimum. A feasible x whose objective is within a small gap of that bound is therefore optimal
+to within that gap, however x and the multipliers were found.
+"""
 
 import numpy as np
 
@@ -11,9 +16,10 @@ from convalloc.solving.program import FEASIBILITY, Multipliers, Program
 def admissible(program: Program, multipliers: Multipliers) -> Multipliers:
     """The nearest multipliers for which weak duality holds."""
     shares = np.maximum(multipliers.objective, 0.0)
-    shares = shares / shares.sum() if shares.any() else np.full(len(shares), 1 / len(shares))
-    low = np.where(program.equal, -program.penalty, 0.0)
-    return Multipliers(shares, np.clip(multipliers.rows, low, program.penalty))
+    if not shares.any():
+        shares = np.ones(len(shares))
+    least = np.where(program.equal, -program.penalty, 0.0)
+    return Multipliers(shares / shares.sum(), np.clip(multipliers.rows, least, program.penalty))
 
 
 def dual_bound(program: Program, box: Box, multipliers: Multipliers, x: Floats) -> float:
@@ -35,7 +41,9 @@ def relative_gap(program: Program, x: Floats, value: float, bound: float) -> flo
     if program.objective.raw and abs(value) <= 1e-9 * parts:
         # Nothing refines a raw objective, so this is as near to zero as a solver comes.
         size = 1e-3 * parts
-    return abs(value - bound) / size if size else 0.0 if abs(bound) <= 1e-300 else np.inf
+    if size:
+        return abs(value - bound) / size
+    return 0.0 if abs(bound) <= 1e-300 else np.inf
 
 
 def tidied(program: Program, box: Box, x: Floats) -> tuple[Floats, float]:

@@ -1,4 +1,10 @@
-"""A weighted sum of rows, minimised over a box."""
+"""A weighted sum of rows, minimised over a box.
+
+With multipliers for weights, this is the Lagrangian. Usually it falls apart into one function
+`linear * x + amount / x` for each variable, which is least at `x = sqrt(amount / linear)`, cut to
+the box: Neyman's allocation. A variable in several terms needs a search in one dimension, and terms
+of several variables need a joint one.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -23,6 +29,9 @@ from convalloc.solving.shape import Shape, Terms
 
 _MOST_STEPS = 100
 _MOST_ROUNDS = 6
+_STEPS_PER_ROUND = 12
+# A slope this small beside its parts is only rounding.
+_ROUNDING = 4e-15
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,9 +55,9 @@ class WeightedSum:
 
     def curvatures(self, x: Floats) -> Floats:
         """The Hessian's diagonal."""
-        return self.terms.gather(self._bends(x), power=2)
+        return self.terms.gather(self._term_curvatures(x), power=2)
 
-    def _bends(self, x: Floats) -> Floats:
+    def _term_curvatures(self, x: Floats) -> Floats:
         sums = self.terms.sums(x)
         return 2 * self.amounts / (sums * sums * sums)
 
@@ -63,6 +72,10 @@ class WeightedSum:
         terms = self.terms
         if terms.plain and (self.linear > 0).all():
             return np.clip(np.sqrt(self.amounts / self.linear) - terms.offsets, lower, upper)
+        return self._separable_minimiser(lower, upper)
+
+    def _separable_minimiser(self, lower: Floats, upper: Floats) -> Floats:
+        terms = self.terms
         variable, rate = terms.denominators.indices, terms.denominators.data
         # Each term alone gives a size in closed form, and several together give more than any one.
         wanted = np.sqrt(ratio(self.amounts * rate, np.maximum(self.linear, 0)[variable]))
@@ -75,9 +88,11 @@ class WeightedSum:
         pulled = sums(variable, self.amounts, len(x)) > 0
         costless = (self.linear < 0) | ((self.linear == 0) & pulled)
         x = np.where(costless, upper, np.minimum(x, upper))
-        return x if terms.one_each else self._climb(x, upper, pulled & ~costless)
+        if terms.one_each:
+            return x
+        return self._raised_to_minimum(x, upper, pulled & ~costless)
 
-    def _climb(self, x: Floats, upper: Floats, moving: Flags) -> Floats:
+    def _raised_to_minimum(self, x: Floats, upper: Floats, moving: Flags) -> Floats:
         """Newton's method on `pull^(-1/2)`, which is concave, so it never overshoots from below."""
         for _ in range(_MOST_STEPS):
             pull = self.pull(x)
@@ -95,12 +110,13 @@ class WeightedSum:
             before = x
             x = self._majorised(np.maximum(x, 1e-9 * upper)).minimiser(lower, upper)
             x = self._newton_steps(x, lower, upper)
-            if -self._rise(before, x) <= 1e-14 * (np.abs(self.linear) + self.pull(x)) @ x:
+            gain = -self._change_between(before, x)
+            if gain <= 1e-14 * (np.abs(self.linear) + self.pull(x)) @ x:
                 break
         return x
 
     def _newton_steps(self, x: Floats, lower: Floats, upper: Floats) -> Floats:
-        for _ in range(12):
+        for _ in range(_STEPS_PER_ROUND):
             slopes = self.slopes(x)
             held = ((x <= lower) & (slopes >= 0)) | ((x >= upper) & (slopes <= 0))
             free = ~held & (self.curvatures(x) > 0)
@@ -109,7 +125,7 @@ class WeightedSum:
             step = -self.solve_hessian(x, free, slopes)
             for length in 0.25 ** np.arange(8):
                 trial = np.clip(x + length * step, lower, upper)
-                if self._rise(x, trial) <= 0:
+                if self._change_between(x, trial) <= 0:
                     break
             else:
                 break
@@ -118,7 +134,8 @@ class WeightedSum:
                 break
         return x
 
-    def _rise(self, x: Floats, other: Floats) -> float:
+    def _change_between(self, x: Floats, other: Floats) -> float:
+        """The sum at `other` less the sum at x, without subtracting two large numbers."""
         step = other - x
         falls = self.terms.spread(step) / (self.terms.sums(x) * self.terms.sums(other))
         return float(self.linear @ step - self.amounts @ falls)
@@ -134,7 +151,7 @@ class WeightedSum:
         if self.terms.separable:
             return ratio(free * right, self.curvatures(x) + added)
         sums = self.terms.denominators[:, free]
-        hessian = as_matrix(sums.T @ scale_rows(sums, self._bends(x)))
+        hessian = as_matrix(sums.T @ scale_rows(sums, self._term_curvatures(x)))
         hessian = hessian + diagonal(1e-13 * hessian.diagonal() + (free * added)[free])
         solved = np.zeros(right.shape)
         if free.any():
@@ -169,12 +186,12 @@ def lower_bound(
 
     It is the least of the tangent plane at `near`, so it holds however `near` was found.
     """
-    total = WeightedSum.of(shape, weights)
+    lagrangian = WeightedSum.of(shape, weights)
     used = weights != 0
-    pull = total.pull(near)
-    slopes = total.linear - pull
+    pull = lagrangian.pull(near)
+    slopes = lagrangian.linear - pull
     # A slope that is only rounding must not be multiplied by the width of a huge box.
     gross = shape.gross_slopes(weights) + pull
-    slopes[np.abs(slopes) <= 4e-15 * gross] = 0.0
+    slopes[np.abs(slopes) <= _ROUNDING * gross] = 0.0
     drop = slopes @ (np.where(slopes > 0, lower, upper) - near)
     return float(weights[used] @ (shape.values(near) - targets)[used] + drop)

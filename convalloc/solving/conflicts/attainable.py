@@ -13,6 +13,11 @@ from convalloc.solving.optima.solve import solve
 from convalloc.solving.program import Multipliers, Program, Solution
 
 _MOST_SHIFTS = 12
+# The first shifts share a curvature. One Newton step a shift is usually enough; rows that need more
+# shifts than `_QUICK_SHIFTS` are at a kink, and get the method's full patience.
+_CACHED_SHIFTS, _QUICK_SHIFTS = 2, 5
+# Shifting ends when no row misses by more than the first, and the proof is down to the second.
+_NO_MISS, _NO_PROOF = 1e-9, 1e-11
 _AS_GOOD_AS_ZERO = 1e-6
 
 
@@ -34,10 +39,9 @@ class Attainable:
         """NaN if no limit on this row alone would do."""
         others = self._program.hard.copy()
         others[row] = False
-        if (
-            not self._suspects[row]
-            or self._prover.proved_miss(others, self._whole.weights) > CLEAR_MISS
-        ):
+        if not self._suspects[row]:
+            return np.nan
+        if self._prover.proved_miss(others, self._whole.weights) > CLEAR_MISS:
             return np.nan
         if (limit := self._by_shifting(row, others)) is not None:
             return limit
@@ -70,33 +74,37 @@ class Attainable:
             if moved is None:
                 return None
             iterate = moved
-            if prover.worst_miss_at(iterate) <= 1e-9 and abs(iterate.value) <= 1e-11:
-                found = (
-                    program.rows.shape.take(np.array([row])).values(iterate.x)[0]
-                    if is_bound
-                    else iterate.dual.targets[place]
-                )
-                return np.nan if self._is_infinite(row, iterate.x) else float(found)
-            # One step a shift is usually enough; rows at a kink need the method's full patience.
-            cache = self._curvatures if shifts < 2 else None
-            iterate = maximise_dual(iterate, steps=1 if shifts < 5 else 20, cache=cache)
-            if shifts >= 5 and not iterate.converged and iterate.value <= 1e-11:
+            if prover.worst_miss_at(iterate) <= _NO_MISS and abs(iterate.value) <= _NO_PROOF:
+                return self._limit_reached(row, place, iterate)
+            is_quick = shifts < _QUICK_SHIFTS
+            cache = self._curvatures if shifts < _CACHED_SHIFTS else None
+            iterate = maximise_dual(iterate, steps=1 if is_quick else 20, cache=cache)
+            if not is_quick and not iterate.converged and iterate.value <= _NO_PROOF:
                 break
         return None
+
+    def _limit_reached(self, row: int, place: int, iterate: Iterate) -> float:
+        if self._is_infinite(row, iterate.x):
+            return np.nan
+        if self._prover.bounds.is_bound[row]:
+            return float(self._program.rows.shape.take(np.array([row])).values(iterate.x)[0])
+        return float(iterate.dual.targets[place])
 
     def _moved_bound(
         self, iterate: Iterate, place: int, lowest: Floats, highest: Floats
     ) -> Iterate | None:
+        """Move a row that is a bound until, by its slope, the proof's value is zero."""
         bounds, dual = self._prover.bounds, iterate.dual
-        variable, side = bounds.variable[place], "lower" if bounds.from_below[place] else "upper"
-        ends = getattr(dual, side).copy()
+        variable, is_lower = bounds.variable[place], bounds.from_below[place]
+        ends = (dual.lower if is_lower else dual.upper).copy()
         slope = iterate.lagrangian.slopes(iterate.x)[variable]
-        if iterate.x[variable] != ends[variable] or not slope or (slope > 0) != (side == "lower"):
+        if iterate.x[variable] != ends[variable] or not slope or (slope > 0) != is_lower:
             return None
         ends[variable] -= iterate.value / slope
         if not lowest[variable] <= ends[variable] <= highest[variable]:
             return None
-        return replace(dual, **{side: ends}).at(iterate.multipliers, iterate.x)
+        moved = replace(dual, lower=ends) if is_lower else replace(dual, upper=ends)
+        return moved.at(iterate.multipliers, iterate.x)
 
     def _by_minimising(self, row: int, others: Flags, point: Floats) -> float:
         """For an equality, the nearest value is on the side where the other rows' points lie."""
@@ -117,6 +125,7 @@ class Attainable:
 
 
 def _moved_target(iterate: Iterate, place: int) -> Iterate | None:
+    """Move a general row's target until the proof's value is zero. That leaves x as it is."""
     if not iterate.multipliers[place]:
         return None
     shift = np.zeros(len(iterate.multipliers))

@@ -1,4 +1,8 @@
-"""Irreducible sets of rows that cannot all hold, and the nearest limits that would."""
+"""Irreducible sets of rows that cannot all hold, and the nearest limits that would.
+
+The rows with a weight in a proof of infeasibility are a conflict already. It is shrunk cheaply
+while the same weights still prove it, then made irreducible by leaving out one member at a time.
+"""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -6,12 +10,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from convalloc._arrays import Flags, Ints
+from convalloc._arrays import Flags, Floats, Ints
 from convalloc.errors import InputError, SolveError
 from convalloc.solving.conflicts.attainable import Attainable
 from convalloc.solving.optima.feasibility import CLEAR_MISS, Prover, Verdict
 from convalloc.solving.optima.optimum import Settings
 from convalloc.solving.program import Program
+
+_MOST_SHRINKINGS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,9 +48,10 @@ class ConflictSearch:
         """Conflicts that share no row, starting from the verdict on all the hard rows."""
         remaining, verdict = self._remaining, whole
         while not verdict.feasible:
-            members = self._shrink(self._foreground(remaining, verdict))
+            proof = self._shrunk(self._without_background(remaining, verdict))
+            members = self._members(self._by_contribution(proof))
             essential = self._essential(members, whole) if verdict is whole else {}
-            members = self._irreducible(members, essential)
+            members = self._irreducible(members, essential, proof.weights)
             remaining[np.concatenate(members)] = False
             yield [Member(rows, essential.get(int(rows[0]), np.nan)) for rows in members]
             verdict = self.prover.check(remaining)
@@ -53,7 +60,8 @@ class ConflictSearch:
         """Whether the rows outside the conflicts found so far still conflict."""
         return not self.prover.check(self._remaining).feasible
 
-    def _foreground(self, kept: Flags, verdict: Verdict) -> Verdict:
+    def _without_background(self, kept: Flags, verdict: Verdict) -> Verdict:
+        """A proof that needs no background row, if there is one; else the verdict as it is."""
         without = kept.copy()
         for block in self._blocks:
             without[block.rows] &= not block.background
@@ -67,32 +75,35 @@ class ConflictSearch:
         stronger = self.prover.check(verdict.weights != 0, verdict.weights, early=False)
         return verdict if stronger.feasible else stronger
 
-    def _shrink(self, verdict: Verdict) -> list[Ints]:
+    def _shrunk(self, verdict: Verdict) -> Verdict:
         """Drop the rows that matter least, while the same weights still prove a conflict."""
-        for _ in range(8):
-            rows = np.flatnonzero(verdict.weights)
-            rows = rows[np.argsort(self.prover.contributions(verdict)[rows], kind="stable")]
-            kept_from, too_far = 0, len(rows)
-            while too_far - kept_from > 1:
-                middle = (kept_from + too_far) // 2
-                if (
-                    self.prover.proved_miss(self._mask([rows[middle:]]), verdict.weights)
-                    > CLEAR_MISS
-                ):
-                    kept_from = middle
-                else:
-                    too_far = middle
-            if kept_from == 0:
+        for _ in range(_MOST_SHRINKINGS):
+            rows = self._by_contribution(verdict)
+            dropped = self._count_droppable(rows, verdict.weights)
+            if dropped == 0:
                 break
-            weights = verdict.weights * self._mask([rows[kept_from:]])
+            weights = verdict.weights * self._mask([rows[dropped:]])
             verdict = self._sharpened(Verdict(None, weights, CLEAR_MISS))
-        self._weights = verdict.weights
+        return verdict
+
+    def _by_contribution(self, verdict: Verdict) -> Ints:
+        """A proof's rows, from the one that matters least."""
         rows = np.flatnonzero(verdict.weights)
-        return self._members(
-            rows[np.argsort(self.prover.contributions(verdict)[rows], kind="stable")]
-        )
+        return rows[np.argsort(self.prover.contributions(verdict)[rows], kind="stable")]
+
+    def _count_droppable(self, rows: Ints, weights: Floats) -> int:
+        """By bisection, how many of the first rows the proof can do without."""
+        droppable, too_many = 0, len(rows)
+        while too_many - droppable > 1:
+            middle = (droppable + too_many) // 2
+            if self.prover.proved_miss(self._mask([rows[middle:]]), weights) > CLEAR_MISS:
+                droppable = middle
+            else:
+                too_many = middle
+        return droppable
 
     def _members(self, rows: Ints) -> list[Ints]:
+        """Each row alone, except that a block with too many bounds among them stays whole."""
         bundles = []
         for block in self._blocks:
             own = (rows >= block.rows.start) & (rows < block.rows.stop)
@@ -117,9 +128,11 @@ class ConflictSearch:
                 found[row] = attainable.limit_of(row)
         return {row: limit for row, limit in found.items() if not np.isnan(limit)}
 
-    def _irreducible(self, members: list[Ints], essential: dict[int, float]) -> list[Ints]:
+    def _irreducible(
+        self, members: list[Ints], essential: dict[int, float], weights: Floats
+    ) -> list[Ints]:
         """Test each member by leaving it out. What stays has a feasible point to show for it."""
-        kept, weights = self._mask(members), self._weights
+        kept = self._mask(members)
         for rows in members:
             if not kept[rows].any() or (len(rows) == 1 and int(rows[0]) in essential):
                 continue

@@ -19,6 +19,8 @@ from convalloc._arrays import (
 
 _DENSE_UP_TO = 300
 _MOST_PIVOTS = 40
+# Pivots in a row that may fail to lower the count of wrong entries, before the slow safe rule.
+_PATIENCE = 3
 
 
 class Symmetric:
@@ -53,38 +55,41 @@ class Symmetric:
 
 
 def best_step(
-    matrix: Symmetric, gains: Floats, low: Floats, high: Floats, balance: Floats
+    matrix: Symmetric, gradient: Floats, least: Floats, most: Floats, sharing: Floats
 ) -> Floats | None:
-    """Maximise `gains . d - d . matrix . d / 2` with `low <= d <= high` and `balance . d = 0`.
+    """Maximise `gradient . d - d . matrix . d / 2` with `least <= d <= most` and `sharing . d = 0`.
 
-    Uses block principal pivoting, and returns None if that does not settle.
+    Block principal pivoting: guess which entries sit at a bound, solve for the others, and change
+    the guesses that prove wrong. Returns None if that does not settle.
     """
-    # Rows whose own gain takes them past their bound start there.
-    side = -((gains <= low) & (balance == 0)).astype(np.int8)
-    fewest, patience = len(gains) + 1, 3
+    # -1 at the least, 1 at the most, 0 free. Entries whose gradient passes a bound start there.
+    side = -((gradient <= least) & (sharing == 0)).astype(np.int8)
+    fewest, patience = len(gradient) + 1, _PATIENCE
     for _ in range(_MOST_PIVOTS):
         free = side == 0
-        step = np.where(side < 0, low, np.where(side > 0, high, 0.0))
+        step = np.where(side < 0, least, 0.0)
+        step[side > 0] = most[side > 0]
+        # The multiplier of `sharing . d = 0`.
         level = 0.0
         if free.any():
-            right = np.column_stack([(gains - matrix.values @ step)[free], balance[free]])
+            right = np.column_stack([(gradient - matrix.values @ step)[free], sharing[free]])
             try:
-                move, along = matrix.solver(free)(right).T
+                move, per_level = matrix.solver(free)(right).T
             except linalg.LinAlgError:
                 return None
-            if balance[free].any():
-                level = (balance[free] @ move + balance @ step) / (balance[free] @ along)
-            step[free] = move - level * along
-        push = gains - matrix.values @ step - level * balance
-        below, above = free & (step < low), free & (step > high)
-        released = side * push < -1e-12 * np.abs(gains)
+            if sharing[free].any():
+                level = (sharing[free] @ move + sharing @ step) / (sharing[free] @ per_level)
+            step[free] = move - level * per_level
+        slopes = gradient - matrix.values @ step - level * sharing
+        below, above = free & (step < least), free & (step > most)
+        released = side * slopes < -1e-12 * np.abs(gradient)
         wrong = below | above | released
         if not wrong.any():
             return step
-        patience = 3 if wrong.sum() < fewest else patience - 1
+        patience = _PATIENCE if wrong.sum() < fewest else patience - 1
         fewest = min(fewest, int(wrong.sum()))
         if patience < 0:
-            # Murty's rule: changing only the last wrong row cannot cycle.
+            # Murty's rule: changing only the last wrong entry cannot cycle.
             wrong[: np.flatnonzero(wrong)[-1]] = False
         side[wrong] = (above.astype(np.int8) - below)[wrong]
     return None

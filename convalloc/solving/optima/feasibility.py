@@ -1,4 +1,12 @@
-"""Decide whether rows can all hold. Either answer comes with a proof: a point, or multipliers."""
+"""Decide whether rows can all hold. Either answer comes with a proof: a point, or multipliers.
+
+The multipliers w, a verdict's `weights`, prove that no x will do if
+
+    sum_j w_j (row_j(x) - limit_j) > 0   everywhere in the box,
+
+because at a feasible x no term is positive. Minimising the worst relative miss yields one proof or
+the other: its x if that miss is zero, and its multipliers if not.
+"""
 
 import copy
 from dataclasses import dataclass, replace
@@ -75,22 +83,20 @@ class Prover:
             return Verdict(box.lower, np.zeros(len(kept)), 0.0)
         if verdict := self._by_sliding(box, general):
             return verdict
-        starts = [None] if start is None else [start, None]
-        for weights_so_far in () if general[self._raw].any() else starts:
-            if verdict := self._by_newton(
-                box, general, weights_so_far, early and start is not None
-            ):
+        if not general[self._raw].any():
+            if start is None:
+                verdict = self._by_newton(box, general, None, early=False)
+            else:
+                verdict = self._by_newton(box, general, start, early)
+                verdict = verdict or self._by_newton(box, general, None, early)
+            if verdict:
                 return verdict
         return self._by_minimax(box, general)
 
     def proved_miss(self, kept: Flags, weights: Floats) -> float:
         """The least violation of the kept rows that these weights prove, without any search."""
         box, weights = self.bounds.box(kept), weights * kept
-        if (
-            weights[self._raw].any()
-            or not weights[self._general].any()
-            or (box.lower > box.upper).any()
-        ):
+        if not self._can_recompute(weights) or (box.lower > box.upper).any():
             return -np.inf
         return self._proof(box, weights[self._general], None)[0]
 
@@ -98,24 +104,29 @@ class Prover:
         """About how much of a proof each row carries: for a bound, what its loss would cost."""
         weights, bounds = verdict.weights, self.bounds
         worth = np.abs(weights) * self.program.scale
-        if weights[self._raw].any() or not weights[self._general].any():
+        if not self._can_recompute(weights):
             return worth
         box, free = bounds.box(weights != 0), bounds.box(np.zeros(len(weights), dtype=bool))
-        total = WeightedSum.of(self._shape, weights[self._general])
-        x = total.minimiser(box.lower, box.upper)
-        losses = -total.changes(x, total.minimiser(free.lower, free.upper, x) - x)
+        lagrangian = WeightedSum.of(self._shape, weights[self._general])
+        x = lagrangian.minimiser(box.lower, box.upper)
+        losses = -lagrangian.changes(x, lagrangian.minimiser(free.lower, free.upper, x) - x)
         worth[bounds.rows] = losses[bounds.variable]
         return worth
 
+    def _can_recompute(self, weights: Floats) -> bool:
+        """Whether a proof rests on some general row, and on no raw one."""
+        return bool(weights[self._general].any() and not weights[self._raw].any())
+
     def _proof(self, box: Box, weights: Floats, near: Floats | None) -> tuple[float, Floats]:
         """The miss that weights on the general rows prove, and the Lagrangian's minimiser."""
-        total = WeightedSum.of(self._shape, weights)
-        x = total.minimiser(box.lower, box.upper, near)
+        lagrangian = WeightedSum.of(self._shape, weights)
+        x = lagrangian.minimiser(box.lower, box.upper, near)
         limit = self.program.limit[self._general]
         bound = lower_bound(self._shape, weights, limit, box.lower, box.upper, x)
         return bound / (float(np.abs(weights) @ self._tolerance_scale) or 1e-300), x
 
     def _verdict(self, box: Box, general: Flags, x: Floats, weights: Floats) -> Verdict | None:
+        """Feasible if x shows it, infeasible if the weights do, and otherwise None."""
         miss = float(self.program.violations(x)[general].max())
         if miss <= TOLERATED_MISS:
             return Verdict(x, weights, max(miss, 0.0))
@@ -136,19 +147,20 @@ class Prover:
         variable, rising = lines.linear.indices, lines.linear.data > 0
         if np.bincount(variable).max(initial=0) > 1:
             return None
+        # The corners at which every row is least, and greatest.
         least, most = box.lower.copy(), box.lower.copy()
-        least[variable[~rising]], most[variable[rising]] = (
-            box.upper[variable[side]] for side in (~rising, rising)
-        )
-        low, high, limit = lines.values(least), lines.values(most), self.program.limit[rows]
-        share = np.clip(ratio(limit - low, high - low), 0, 1) * self.program.equal[rows]
+        least[variable[~rising]] = box.upper[variable[~rising]]
+        most[variable[rising]] = box.upper[variable[rising]]
+        at_least, at_most, limit = lines.values(least), lines.values(most), self.program.limit[rows]
+        # An inequality stays at its least; an equality slides as far as its limit.
+        share = np.clip(ratio(limit - at_least, at_most - at_least), 0, 1)
+        share *= self.program.equal[rows]
         x = least.copy()
         x[variable] += share[entry_rows(lines.linear)] * (most - least)[variable]
         worst = int(np.argmax(self.program.violations(x)[rows]))
+        sign = 1 if at_least[worst] > limit[worst] else -1
         weights = np.zeros(len(general))
-        weights[rows[worst]] = (1 if low[worst] > limit[worst] else -1) / self.program.scale[
-            rows[worst]
-        ]
+        weights[rows[worst]] = sign / self.program.scale[rows[worst]]
         return self._verdict(box, general, x, weights)
 
     def least_miss(self, box: Box, kept: Flags, start: Floats | None) -> Iterate | None:
@@ -161,10 +173,10 @@ class Prover:
             sharing = scale * (used & (start[rows] > 0))
         if not sharing.any():
             return None
-        high = np.where(used, np.inf, 0.0)
-        low = np.where(equal & (sharing == 0), -high, 0.0)
-        dual = Dual(self._shape, program.limit[rows], low, high, sharing, box.lower, box.upper)
-        weights = np.zeros(len(rows)) if start is None else np.clip(start[rows], low, high)
+        most = np.where(used, np.inf, 0.0)
+        least = np.where(equal & (sharing == 0), -most, 0.0)
+        dual = Dual(self._shape, program.limit[rows], least, most, sharing, box.lower, box.upper)
+        weights = np.zeros(len(rows)) if start is None else np.clip(start[rows], least, most)
         if weights @ sharing > 0:
             return dual.at(weights / (weights @ sharing))
         middle = np.clip(program.middle, box.lower, box.upper)

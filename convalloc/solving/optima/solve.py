@@ -25,14 +25,16 @@ def solve(
     verdict: Verdict | None = None
     tried: list[Solution] = []
     for found in () if search.crossed else search.candidates(start):
-        if found is not None and found.certified and (found.exact or not found.independent):
-            return found
         if found is not None:
+            if found.certified and (found.exact or not found.independent):
+                return found
             tried.append(found)
         elif any(earlier.certified for earlier in tried):
+            # A method has ended. Only the conic route, if still to come, may improve on it.
             if settings.route != "auto" or tried[-1].route == "conic":
                 break
         elif verdict is None:
+            # Before another method is tried, make sure that there is an optimum to find.
             verdict = Prover(program, settings).check(program.hard)
             if not verdict.feasible:
                 return verdict
@@ -43,7 +45,13 @@ def solve(
         return verdict
     if found := _on_the_edge(program, settings, verdict, search):
         return found
-    if np.isinf(program.objective.values(search.box.upper * (search.box.upper > FLOOR))).any():
+    _raise_if_ill_posed(program, search)
+    raise SolveError(_failure(tried, settings))
+
+
+def _raise_if_ill_posed(program: Program, search: Search) -> None:
+    largest = search.box.upper * (search.box.upper > FLOOR)
+    if np.isinf(program.objective.values(largest)).any():
         raise InputError(
             "The limits leave a stratum with no sample, and without one the objective is infinite."
             " Allow that stratum a sample, or leave it out of the objective with where."
@@ -54,7 +62,6 @@ def solve(
             " the rest of this problem. Write it in f or n: max(k) <= 5 min(k), for example, is"
             " max(f) <= 5 min(f)."
         )
-    raise SolveError(_failure(tried, settings))
 
 
 def _on_the_edge(
