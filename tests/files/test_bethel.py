@@ -146,6 +146,12 @@ def test_faults_are_named(strata, errors, message):
         ca.bethel_problem(strata, errors)
 
 
+def test_their_workbooks_name_their_sheets():
+    assert bethel("--write-allocation", "a.xlsx", "--write-sensitivity", "s.xlsx") == 0
+    sheets = [pd.ExcelFile(name).sheet_names for name in ("a.xlsx", "s.xlsx")]
+    assert sheets == [["Allocation"], ["Sensitivity"]]
+
+
 def test_their_tables():
     assert bethel("--write-allocation", "a.csv", "--write-sensitivity", "s.csv") == 0
     allocation, rows = pd.read_csv("a.csv"), pd.read_csv("s.csv")
