@@ -1,4 +1,4 @@
-"""Time convalloc beside the alternatives, then against its targets: `python -m benchmarks.speed`.
+"""Time convalloc beside the alternatives, then on other work: `python -m benchmarks.speed`.
 
 Every figure comes from a process of its own, and every ratio from this one run.
 """
@@ -59,49 +59,41 @@ def command_on_register(count: int, cap: float, with_baseline: bool) -> tuple[An
         return ours, with_baseline and job(cap, "read_and_solve", problem.with_name("strata.csv"))
 
 
-def targets(found: dict[tuple[str, str], dict[str, Any]], cap: float) -> None:
+def other_work(found: dict[tuple[str, str], dict[str, Any]], cap: float) -> None:
     def seconds(name: str, method: str) -> float:
         return found[name, method].get("seconds", float("nan"))
 
-    heading("Work", "Target", "Measured")
-    for name, target in (("10000", 10), ("100000", 20)):
+    heading("Work", "Measured")
+    for name in ("10000", "100000"):
         ratio = seconds(name, BASELINE) / seconds(name, DUAL)
-        line(
-            f"Strata to certified result, {int(name):,} strata",
-            f"{target} times as fast",
-            f"{ratio:.1f}",
-        )
+        line(f"Strata to certified result, {int(name):,} strata", f"{ratio:.1f} times as fast")
     ours, baseline = command_on_register(100_000, cap, with_baseline=True)
     ratio = baseline.get("seconds", float("nan")) / ours["wall"]
-    line("Whole command with JSON, 100,000 strata", "4 times as fast", f"{ratio:.1f}")
+    line("Whole command with JSON, 100,000 strata", f"{ratio:.1f} times as fast")
     small, large = (found[name, DUAL] for name in ("10000", "100000"))
     growth = (f"{large[key] / small[key]:.1f}" for key in ("seconds", "megabytes"))
-    line("10,000 to 100,000 strata: time, memory", "at most 15 and 10 times", " and ".join(growth))
+    line("10,000 to 100,000 strata: time, memory", " and ".join(growth) + " times")
     ours = command_on_register(1_000_000, cap, with_baseline=False)[0]
     answer = json.loads(ours["output"])
     measured = f"{answer['status']}, {ours['megabytes'] / 1024:.1f} GB, {ours['wall']:.0f} s"
-    line("Whole command, 1,000,000 strata", "certified, under 4 GB", measured)
+    line("Whole command, 1,000,000 strata", measured)
     ratio = job(cap, "sweep", 1000)["seconds"] / seconds("1000", BASELINE)
-    line("Sweep of 100 points, 1,000 strata", "at most 20 baseline solves", f"{ratio:.1f}")
+    line("Sweep of 100 points, 1,000 strata", f"{ratio:.1f} baseline solves")
     retail = [*COMMAND, str(cases.PROBLEMS / "retail.toml")]
     imports = [sys.executable, "-c", "import cvxpy, pandas"]
     runs = [[measure(command, cap)["wall"] for command in (retail, imports)] for _ in range(7)]
     ours, bare = map(min, zip(*runs, strict=True))
-    line(
-        "Retail problem from the command line",
-        "at most 1.3 times the imports",
-        f"{ours / bare:.2f}",
-    )
+    line("Retail problem from the command line", f"{ours / bare:.2f} times the imports")
     whole = job(cap, "whole_numbers", 10_000)
-    measured = f"{whole['gap']:.3%} ({whole['above']:.3%} above the continuous optimum)"
-    line("Whole numbers, 10,000 strata", "within 0.1% of the bound", measured)
+    measured = f"{whole['gap']:.3%} from the bound, {whole['above']:.3%} above the continuous one"
+    line("Whole numbers, 10,000 strata", measured)
     for name in (500, 10_000):
         for share in (0.5, 0.9, 0.9999):
             run = job(cap, "conflict", name, share)
             work = (
                 f"Conflict among {run['rows']} rows, {name:,} strata, {1 - share:.2%} too few units"
             )
-            line(work, "about 30 solves", f"{run['solves']:.0f} ({run['members']} members)")
+            line(work, f"{run['solves']:.0f} solves ({run['members']} members)")
 
 
 def main() -> None:
@@ -113,7 +105,7 @@ def main() -> None:
     names = ["schools", "1000", "10000", "100000", "1000000"]
     found = side_by_side(names[:2] if options.quick else names, options.cap)
     if not options.quick:
-        targets(found, options.cap)
+        other_work(found, options.cap)
 
 
 if __name__ == "__main__":

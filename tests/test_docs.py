@@ -65,3 +65,10 @@ def test_links_lead_somewhere(page):
 def test_every_public_name_is_in_the_reference():
     reference = (ROOT / "docs" / "python.md").read_text("utf-8")
     assert [name for name in ca.__all__ if not re.search(rf"`{name}\b", reference)] == []
+
+
+def test_the_site_shows_every_public_docstring():
+    listed = re.findall(
+        r"^::: convalloc\.(.*)", (ROOT / "docs" / "reference.md").read_text("utf-8"), re.M
+    )
+    assert sorted(listed) == sorted([*ca.__all__, *(f"plots.{name}" for name in ca.plots.__all__)])

@@ -1,0 +1,55 @@
+site_name: convalloc
+site_description: Certified optimal sample allocation for stratified surveys
+use_directory_urls: false
+theme:
+  name: readthedocs
+  highlightjs: false
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+markdown_extensions:
+  - toc: { permalink: true }
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            filters: ["!^_"]
+            show_source: false
+            show_bases: false
+            show_root_heading: true
+            show_root_full_path: false
+            docstring_section_style: list
+            merge_init_into_class: false
+            members_order: source
+            heading_level: 3
+nav:
+  - index.md
+  - Start:
+      - tutorial.md
+      - problem-file.md
+      - command-line.md
+      - python.md
+  - Read the answer:
+      - dual-report.md
+      - infeasibility.md
+      - whole-numbers.md
+      - reports.md
+  - Go further:
+      - what-if.md
+      - comparing.md
+      - small-areas.md
+      - custom.md
+      - drawing.md
+  - Bring your data:
+      - data-files.md
+      - large-frames.md
+      - r2beat.md
+  - Look up:
+      - reference.md
+      - methods.md
+      - papers.md
+      - speed.md
+      - architecture.md
