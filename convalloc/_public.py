@@ -16,6 +16,7 @@ from convalloc.measures.estimators import Direct, Estimator
 from convalloc.measures.household import Household
 from convalloc.measures.limits import Limit
 from convalloc.measures.precision import CV, SE, MarginOfError, RelativeVariance, Variance
+from convalloc.measures.quotients import WeightingEffect, WeightRatio
 from convalloc.measures.raw import CvxpyConstraint, CvxpyObjective, Design
 from convalloc.measures.rows import Rows
 from convalloc.measures.sizes import Cost, Respondents, SampleSize, SamplingFraction, Weight
@@ -106,6 +107,8 @@ __all__ = [
     "Variable",
     "Variance",
     "Weight",
+    "WeightRatio",
+    "WeightingEffect",
     "WhatIf",
     "bethel_problem",
     "bethel_tables",

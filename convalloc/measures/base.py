@@ -12,13 +12,16 @@ import pandas as pd
 from convalloc._arrays import Floats, Labels, same_label
 from convalloc.errors import InputError, require
 from convalloc.measures.estimators import Estimator
+from convalloc.measures.expressions import Expressed, NeedsCvxpy
 from convalloc.measures.labelled import LabelledRows
 from convalloc.measures.named_estimators import estimator_for
+from convalloc.measures.notation import Math, quoted
 from convalloc.measures.rows import Rows, labelled
 from convalloc.population.allocations import read_point
-from convalloc.population.domains import Domains
+from convalloc.population.domains import Domains, grouping_of
 from convalloc.population.grouping import By, Where, as_filter, as_names
 from convalloc.population.strata import Strata, design_of, each_stratum, population_of
+from convalloc.solving.rules.rows import symbols
 from convalloc.tables import ranges
 
 if TYPE_CHECKING:
@@ -88,6 +91,16 @@ class Measure(ABC):
 
         return Combined(self, "max", weights)
 
+    def min(self, weights: Any = 1.0) -> "Measure":
+        """The smallest row. For sizes, costs and fractions it can be held at or above a value.
+
+        Args:
+            weights: As for `sum`.
+        """
+        from convalloc.measures.combinations import Combined
+
+        return Combined(self, "min", weights)
+
     def __mul__(self, factor: float) -> "Measure":
         from convalloc.measures.combinations import Sum
 
@@ -95,7 +108,11 @@ class Measure(ABC):
 
     __rmul__ = __mul__
 
-    def __truediv__(self, divisor: float) -> "Measure":
+    def __truediv__(self, divisor: "Measure | float") -> "Measure":
+        from convalloc.measures.quotients import Relative
+
+        if isinstance(divisor, Measure):
+            return Relative(self, divisor)
         return self * (1 / ranges.POSITIVE.check(divisor, "A measure's divisor"))
 
     def __neg__(self) -> "Measure":
@@ -141,11 +158,22 @@ class Measure(ABC):
         return Formula(self, strata).rows()
 
     def _values(self, strata: Strata, x: Floats) -> Values:
-        rows = Formula(self, strata).rows()
+        try:
+            rows = Formula(self, strata).rows()
+        except NeedsCvxpy:
+            expressed = self._in_cvxpy(strata, symbols(len(x))[0])
+            return Values(expressed.groups, expressed.variables, expressed.values(x))
         values = rows.values(x)
         if rows.largest:
             return Values(same_label(None, 1), same_label(None, 1), values.max(keepdims=True))
         return Values(rows.groups, rows.variables, values)
+
+    def _in_cvxpy(self, strata: Strata, x: Any) -> Expressed:
+        """For a measure whose `rows` raises `NeedsCvxpy`."""
+        raise InputError(f"{type(self).__name__} is built on a measure that has no rows.")
+
+    def _math(self, strata: Strata) -> Math:
+        return Math.words(self.describe())
 
     def _domains(self, strata: Strata) -> Domains:
         return each_stratum(strata)
@@ -192,6 +220,13 @@ class Formula:
         """The rows that a limit holds, which may be a more convenient power of the measure."""
         return self.measure._limit_rows(self.strata)
 
+    def expression(self, x: Any) -> Expressed:
+        """The measure in cvxpy, from an expression for the design's unknowns."""
+        try:
+            return Expressed.of(self.rows(), x)
+        except NeedsCvxpy:
+            return self.measure._in_cvxpy(self.strata, x)
+
     def values(self, x: Floats) -> Values:
         return self.measure._values(self.strata, x)
 
@@ -199,6 +234,10 @@ class Formula:
     def domains(self) -> Domains:
         """The groups over which a column of limits or weights is read."""
         return self.measure._domains(self.strata)
+
+    @property
+    def math(self) -> Math:
+        return self.measure._math(self.strata)
 
     @property
     def unit(self) -> str:
@@ -225,6 +264,11 @@ def parts_of(measure: Measure) -> Iterator[Measure]:
         yield from parts_of(inner)
 
 
+def basic_parts(measure: Measure) -> list[Measure]:
+    """Those that are not built from others."""
+    return [part for part in parts_of(measure) if not part._parts()]
+
+
 def involves_precision(measure: Measure) -> bool:
     return any(map(is_precision, parts_of(measure)))
 
@@ -238,6 +282,8 @@ class GroupedMeasure(Measure):
     where: Where = None
 
     _name: ClassVar[str]
+    # Its formula, where `H` stands for the strata of a group.
+    _formula: ClassVar[str] = ""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "by", as_names(self.by, "by"))
@@ -245,6 +291,14 @@ class GroupedMeasure(Measure):
 
     def describe(self) -> str:
         return self._name + self._describe_groups()
+
+    def _math(self, strata: Strata) -> Math:
+        is_whole = not (self.by or self.where)
+        math = Math(self._formula.replace("_H", "_h" if is_whole else "_{h in g}"))
+        if "_H" in self._formula and grouping_of(self._domains(strata)).cuts_strata:
+            note = quoted("A stratum that is partly in g counts with its share.")
+            return Math(math.text, (note,))
+        return math
 
     def _describe_groups(self) -> str:
         words = f" by {' and '.join(self.by)}" if self.by else ""

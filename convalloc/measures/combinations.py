@@ -1,14 +1,18 @@
-"""Measures built from measures: sums, weighted sums over rows, and maxima."""
+"""Measures built from measures: sums, weighted sums over rows, maxima and minima."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 
-from convalloc._arrays import Labels, same_label
+from convalloc._arrays import Floats, row_counts, same_label
 from convalloc.errors import InputError, NonConvexError
 from convalloc.measures.base import Formula, Measure, usual_unit
+from convalloc.measures.broadcasting import aligned
+from convalloc.measures.expressions import Expressed, NeedsCvxpy
 from convalloc.measures.labelled import LabelledRows, notices_of, stack_rows
+from convalloc.measures.notation import Math, joined
 from convalloc.measures.row_values import row_values
 from convalloc.measures.rows import Rows, as_rows
 from convalloc.population.domains import Domains
@@ -17,24 +21,23 @@ from convalloc.solving.shape import add
 from convalloc.tables import ranges
 from convalloc.tables.by_label import snapshot
 
+# Repeating a row more often than this allows would fill memory, so cvxpy takes such a sum.
+_MOST_REPEATED_ENTRIES = 1_000_000
 
-def _check_addable(measure: Measure, rows: LabelledRows) -> None:
-    if rows.largest:
-        raise InputError(
-            f"The {measure.describe()} cannot be part of a sum. Minimise it alone, and put a limit"
-            " on the other measures."
-        )
-    if rows.power != 1:
+
+def _check_addable(measure: Measure, power: float) -> None:
+    if power != 1:
         raise NonConvexError(
             f"A sum with the {measure.describe()} is not convex, because of its square root. Add"
             ' squares instead (relative_variance for CVs, variance otherwise), or use "max".'
         )
 
 
-def _shared_labels(of_parts: list[Labels]) -> Labels | None:
-    """The labels of those parts that have any; None if they disagree."""
-    named = [labels for labels in of_parts if labels[0] is not None] or of_parts[:1]
-    return named[0] if all(np.array_equal(labels, named[0]) for labels in named) else None
+def _has_no_rows(measure: Measure) -> NeedsCvxpy:
+    return NeedsCvxpy(
+        f"The {measure.describe()} has no rows of its own. Use it in a limit, an objective or a"
+        " report, or in a rule through design.measure."
+    )
 
 
 class _Compound(Measure):
@@ -54,47 +57,75 @@ class Sum(_Compound):
         return self.measures
 
     def describe(self) -> str:
-        words = [
-            measure.describe() if factor == 1 else f"{factor:g} x {measure.describe()}"
-            for measure, factor in zip(self.measures, self.factors, strict=True)
-        ]
-        return " + ".join(words + [f"{self.constant:g}"] * bool(self.constant))
+        words = ""
+        for measure, factor in zip(self.measures, self.factors, strict=True):
+            term = (
+                measure.describe()
+                if abs(factor) == 1
+                else f"{abs(factor):g} x {measure.describe()}"
+            )
+            words += f" {'-' if factor < 0 else '+'} {term}"
+        if self.constant:
+            words += f" {'-' if self.constant < 0 else '+'} {abs(self.constant):g}"
+        return words.removeprefix(" + ").strip()
+
+    def _math(self, strata: Strata) -> Math:
+        terms = []
+        for measure, factor in zip(self.measures, self.factors, strict=True):
+            math = Formula(measure, strata).math
+            if factor != 1 and isinstance(measure, Sum) and measure._adds_up:
+                math = math.enclosed
+            terms.append(math.within({1.0: "@", -1.0: "-@"}.get(factor, f"{factor:g} @")))
+        total = joined(" + ", terms + [Math(f"{self.constant:g}")] * bool(self.constant))
+        return replace(total, text=total.text.replace(" + -", " - "))
+
+    @property
+    def _adds_up(self) -> bool:
+        return len(self.measures) > 1 or bool(self.constant)
 
     def rows(self, strata: Strata) -> Rows:
-        parts = []
-        for measure, factor in zip(self.measures, self.factors, strict=True):
-            rows = Formula(measure, strata).rows()
-            if len(self.measures) > 1 or self.constant:
-                _check_addable(measure, rows)
-            parts.append(rows.scaled(np.full(len(rows), factor)))
-        first = parts[0]
-        groups = _shared_labels([part.groups for part in parts])
-        variables = _shared_labels([part.variables for part in parts])
-        if any(len(part) != len(first) for part in parts) or (groups is None and len(first) > 1):
-            raise InputError(
-                f"The parts of {self.describe()} have different rows. Give them the same"
-                " groups, or first combine each part's rows with sum."
+        formulas = [Formula(measure, strata) for measure in self.measures]
+        parts = [formula.rows() for formula in formulas]
+        for measure, rows in zip(self.measures, parts, strict=True) if self._adds_up else ():
+            _check_addable(measure, rows.power)
+            if rows.largest:
+                raise _has_no_rows(self)
+        groups, variables, picks = aligned(formulas, parts, self.describe())
+        shapes = []
+        for rows, factor, picked in zip(parts, self.factors, picks, strict=True):
+            shape = rows.scaled(np.full(len(rows), factor)).shape
+            if len(rows) < len(picked):
+                if row_counts(shape.involved())[picked].sum() > _MOST_REPEATED_ENTRIES:
+                    raise _has_no_rows(self)
+                shape = shape.take(picked)
+            shapes.append(shape)
+        total = add(shapes).shifted(self.constant)
+        return as_rows(
+            replace(
+                parts[0], shape=total, notices=notices_of(parts), groups=groups, variables=variables
             )
-        nothing = same_label(None, len(first))
-        total = replace(
-            first,
-            shape=add([part.shape for part in parts]).shifted(self.constant),
-            groups=nothing if groups is None else groups,
-            variables=nothing if variables is None else variables,
-            notices=notices_of(parts),
         )
-        return as_rows(total)
+
+    def _in_cvxpy(self, strata: Strata, x: Any) -> Expressed:
+        formulas = [Formula(measure, strata) for measure in self.measures]
+        parts = [formula.expression(x) for formula in formulas]
+        for measure, part in zip(self.measures, parts, strict=True) if self._adds_up else ():
+            _check_addable(measure, part.power)
+        groups, variables, picks = aligned(formulas, parts, self.describe())
+        terms = zip(parts, self.factors, picks, strict=True)
+        total = sum(part.scaled(factor).repeated(picked) for part, factor, picked in terms)
+        return Expressed(total + self.constant, groups, variables, parts[0].power)
 
     def _domains(self, strata: Strata) -> Domains:
-        return Formula(self.measures[0], strata).domains
+        return max((Formula(measure, strata).domains for measure in self.measures), key=len)
 
 
 @dataclass(frozen=True, eq=False)
 class Combined(_Compound):
-    """The weighted sum, or the weighted maximum, of one measure's rows."""
+    """The weighted sum, maximum or minimum of one measure's rows."""
 
     measure: Measure
-    how: Literal["sum", "max"]
+    how: Literal["sum", "max", "min"]
     weights: Any = 1.0
 
     def __post_init__(self) -> None:
@@ -112,22 +143,50 @@ class Combined(_Compound):
         return (self.measure,)
 
     def describe(self) -> str:
-        start = {"sum": "sum of the", "max": "largest"}[self.how]
+        start = {"sum": "sum of the", "max": "largest", "min": "smallest"}[self.how]
         return f"{start} {'' if self._unweighted else 'weighted '}{self.measure.describe()}"
 
-    def rows(self, strata: Strata) -> Rows:
-        formula = Formula(self.measure, strata)
-        rows = formula.rows()
+    def _math(self, strata: Strata) -> Math:
+        weight = "" if self._unweighted else "w_g "
+        return Formula(self.measure, strata).math.enclosed.within(f"{self.how}_g {weight}@")
+
+    def _row_weights(self, formula: Formula, rows: LabelledRows | Expressed) -> Floats:
         weights = row_values(self.weights, formula, rows, ranges.NON_NEGATIVE, "The weights")
         if not weights.any():
             raise InputError("The weights are all 0. Give at least one row a weight.")
-        rows = rows.scaled(weights)
+        return weights
+
+    def _weighted(self, strata: Strata) -> LabelledRows:
+        formula = Formula(self.measure, strata)
+        rows = formula.rows()
+        if rows.largest and self.how != "max":
+            raise _has_no_rows(self)
+        return rows.scaled(self._row_weights(formula, rows))
+
+    def rows(self, strata: Strata) -> Rows:
+        rows = self._weighted(strata)
         if self.how == "max" or len(rows) == 1:
             return as_rows(replace(rows, largest=len(rows) > 1))
-        _check_addable(self.measure, rows)
-        nothing = same_label(None, 1)
-        shape = rows.shape.summed(np.ones(len(rows)))
-        return as_rows(replace(rows, shape=shape, groups=nothing, variables=nothing))
+        if self.how == "min":
+            raise _has_no_rows(self)
+        _check_addable(self.measure, rows.power)
+        total = replace(rows, shape=rows.shape.summed(np.ones(len(rows))))
+        return as_rows(total.labelled(same_label(None, 1), None))
+
+    def _limit_rows(self, strata: Strata) -> LabelledRows:
+        if self.how != "min":
+            return super()._limit_rows(strata)
+        rows = self._weighted(strata)
+        return replace(rows, smallest=len(rows) > 1)
+
+    def _in_cvxpy(self, strata: Strata, x: Any) -> Expressed:
+        import cvxpy as cp
+
+        formula = Formula(self.measure, strata)
+        rows = formula.expression(x)
+        if self.how == "sum" and len(rows) > 1:
+            _check_addable(self.measure, rows.power)
+        return rows.scaled(self._row_weights(formula, rows)).combined(getattr(cp, self.how))
 
     def _domains(self, strata: Strata) -> Domains:
         return strata.domains()
@@ -165,12 +224,25 @@ class Maximum(_Compound):
 
     def rows(self, strata: Strata) -> Rows:
         parts = [Formula(measure, strata).rows() for measure in self.measures]
+        self._check_powers(parts)
+        return as_rows(replace(stack_rows(parts), largest=True))
+
+    def _in_cvxpy(self, strata: Strata, x: Any) -> Expressed:
+        import cvxpy as cp
+
+        parts = [Formula(measure, strata).expression(x) for measure in self.measures]
+        self._check_powers(parts)
+        return replace(parts[0], vector=cp.hstack([own.vector for own in parts])).combined(cp.max)
+
+    def _math(self, strata: Strata) -> Math:
+        return joined(", ", [Formula(own, strata).math for own in self.measures]).within("max(@)")
+
+    def _check_powers(self, parts: Sequence[LabelledRows | Expressed]) -> None:
         if len({part.power for part in parts}) > 1:
             raise InputError(
                 f"The {self.describe()} mixes square roots (CVs, standard errors) with other"
                 " measures. Use one kind: a CV's square is the relative_variance."
             )
-        return as_rows(replace(stack_rows(parts), largest=True))
 
     def _domains(self, strata: Strata) -> Domains:
         return strata.domains()

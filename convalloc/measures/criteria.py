@@ -12,6 +12,7 @@ from convalloc.measures.base import Formula, VariableMeasure, variables_of
 from convalloc.measures.estimators import Estimate, Estimator
 from convalloc.measures.labelled import stack_rows
 from convalloc.measures.named_estimators import as_estimator, estimator_for
+from convalloc.measures.notation import Math
 from convalloc.measures.row_values import row_values
 from convalloc.measures.rows import Rows, as_rows, labelled
 from convalloc.measures.small_areas import Eblup, ModelAssisted, unit_variances
@@ -47,6 +48,11 @@ class Criterion(VariableMeasure):
             combined = replace(errors, shape=self._combine(means, errors.shape))
             parts.append(combined.labelled(same_label(None, 1), name))
         return as_rows(stack_rows(parts))
+
+    def _math(self, strata: Strata) -> Math:
+        name = variables_of(self, strata)[0]
+        means = Estimate(self._estimator(strata), strata, self._areas(strata), name)
+        return means.math.within(self._formula)
 
     def _area_values(self, strata: Strata, source: Any) -> Floats:
         columns = self.by or population_of(strata).cells.id_columns
@@ -86,6 +92,12 @@ class Prioritised(Criterion):
         areas = "given priorities" if self.priorities is not None else f"q = {self._exponent:g}"
         subject = self._describe_variables() + self._describe_groups()
         return f"{self._name}{subject} ({areas}, G = {self.G:g})"
+
+    def _math(self, strata: Strata) -> Math:
+        math = super()._math(strata)
+        priorities = "P_g = N_g^q" if self.priorities is None else "P_g = `the given priority`"
+        overall = "V_0 = `the variance of the overall mean`"
+        return Math(math.text, (*math.definitions, priorities, overall))
 
     @property
     def _exponent(self) -> float:
@@ -135,6 +147,7 @@ class Longford(Prioritised):
     estimator: Estimator | str | None = None
 
     _name = "Longford's F"
+    _formula = "sum_g P_g @ + G (sum_g P_g) V_0"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -163,6 +176,7 @@ class MolefeClark(Prioritised):
     rho: Any = None
 
     _name = "Molefe and Clark's F"
+    _formula = "sum_g P_g @ + G (sum_g P_g) V_0"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -199,6 +213,7 @@ class Bankier(Criterion):
     estimator: Estimator | str | None = None
 
     _name = "Bankier's criterion"
+    _formula = "sum_g X_g^{2q} @ / Y_g^2"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -235,6 +250,7 @@ class G1(VariableMeasure):
     rho: Any = None
 
     _name = "g1"
+    _formula = "sum_H s_e^2 (N_h - n_h)^2 / (n_h + 1 / rho - 1)"
 
     def __post_init__(self) -> None:
         super().__post_init__()

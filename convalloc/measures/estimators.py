@@ -8,6 +8,7 @@ import numpy as np
 from convalloc._arrays import Floats
 from convalloc.errors import DataError, InputError
 from convalloc.measures.labelled import LabelledRows
+from convalloc.measures.notation import Math, quoted
 from convalloc.measures.rows import Rows, as_rows, labelled
 from convalloc.population.designs.base import SamplingDesign
 from convalloc.population.domains import Domains, grouping_of
@@ -43,6 +44,10 @@ class Estimator(ABC):
     def describe(self) -> str:
         """The estimator in a few words, for reports."""
         return type(self).__name__
+
+    def _math(self) -> Math:
+        """A symbol for the mean squared error of a group's mean, with its definition."""
+        return Math("MSE_g", (f"MSE_g = {quoted('the error of ' + self.describe())}",))
 
     def _sampling_design(self, strata: Strata) -> SamplingDesign:
         """The design whose units this estimator describes."""
@@ -88,6 +93,10 @@ class Estimate:
     @property
     def design(self) -> SamplingDesign:
         return self.estimator._sampling_design(self.strata)
+
+    @property
+    def math(self) -> Math:
+        return self.estimator._math()
 
     def design_variance(self) -> LabelledRows:
         return LabelledRows.of(self.design.variance(self.estimand, self.grouping))
@@ -137,3 +146,8 @@ class Direct(DesignBased):
 
     def describe(self) -> str:
         return "direct"
+
+    def _math(self) -> Math:
+        formula = "V_g = sum_h deff_h N_h^2 S_gh^2 (1 / (r_h n_h) - 1 / N_h)"
+        spread = f"S_gh^2 = {quoted('the variance in h of the linearised variable of g')}"
+        return Math("V_g", (formula, spread))

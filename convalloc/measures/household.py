@@ -6,6 +6,7 @@ from convalloc._arrays import Floats
 from convalloc.errors import InputError, unknown
 from convalloc.measures.estimators import DesignBased, Estimate
 from convalloc.measures.labelled import LabelledRows
+from convalloc.measures.notation import Math, quoted
 from convalloc.population.designs.households import HouseholdDesign, Weighting
 from convalloc.population.strata import Strata, design_of
 
@@ -30,6 +31,10 @@ class Household(DesignBased):
 
     def describe(self) -> str:
         return f"household, {self.weighting} weights"
+
+    def _math(self) -> Math:
+        words = quoted(f"Rosén's variance under {self.weighting} weights")
+        return Math("V_g", (f"V_g = {words}",))
 
     def _sampling_design(self, strata: Strata) -> HouseholdDesign:
         if not isinstance(design := design_of(strata), HouseholdDesign):

@@ -17,8 +17,9 @@ class LabelledRows:
     variables: Labels
     # The measure is each row to this power: 1, 1/2, or -1 for a limit on a reciprocal.
     power: float = 1.0
-    # Whether the measure is the largest row, not the vector of rows.
+    # Whether the measure is the largest row, or the smallest, and not the vector of rows.
     largest: bool = False
+    smallest: bool = False
     notices: tuple[str, ...] = ()
 
     @classmethod

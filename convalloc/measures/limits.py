@@ -6,6 +6,7 @@ from typing import Any, Literal, NoReturn, Self, TypeAlias
 from convalloc._arrays import Floats
 from convalloc.errors import InputError, NonConvexError
 from convalloc.measures.base import Formula, Measure, is_precision
+from convalloc.measures.expressions import Expressed
 from convalloc.measures.labelled import LabelledRows
 from convalloc.measures.row_values import row_values, stated_as_percentages
 from convalloc.population.strata import Strata
@@ -103,18 +104,22 @@ def with_value(limit: Limit, value: Any, typed: bool) -> Limit:
     return replace(limit, value=value, _typed=typed)
 
 
-def limit_values(limit: Limit, rows: LabelledRows, strata: Strata) -> Floats:
+def limit_values(limit: Limit, rows: LabelledRows | Expressed, strata: Strata) -> Floats:
     """The limit for each row, in the measure's units."""
     formula = Formula(limit.measure, strata)
-    if limit.sense != "<=" and (rows.shape.curved.any() or rows.largest or rows.power == 0.5):
-        _refuse_sense(limit)
+    if isinstance(rows, LabelledRows):
+        _check_sense(limit, rows)
+        can_be_negative = bool(
+            (rows.shape.linear.data < 0).any() or (rows.shape.constant < 0).any()
+        )
+    else:
+        can_be_negative = not rows.vector.is_nonneg()
     percentages = stated_as_percentages(limit.value)
     if any(percentages) and not formula.takes_percentages:
         raise InputError(
             f"A percentage does not fit the {limit.measure.describe()}, which is in its own"
             " units. Give a plain number, or limit the cv or the sampling_fraction."
         )
-    can_be_negative = (rows.shape.linear.data < 0).any() or (rows.shape.constant < 0).any()
     if formula.unit == "ratio" and is_typed(limit) and not (percentages and all(percentages)):
         allowed = _RATIO
     elif rows.power == -1:
@@ -124,6 +129,16 @@ def limit_values(limit: Limit, rows: LabelledRows, strata: Strata) -> Floats:
     else:
         allowed = ranges.NON_NEGATIVE
     return row_values(limit.value, formula, rows, allowed, "its value")
+
+
+def _check_sense(limit: Limit, rows: LabelledRows) -> None:
+    if limit.sense != "<=" and (rows.shape.curved.any() or rows.largest or rows.power == 0.5):
+        _refuse_sense(limit)
+    if limit.sense != ">=" and rows.smallest:
+        raise NonConvexError(
+            f"The {limit.measure.describe()} can only be held at or above a value. Asking for"
+            f" {limit.sense} leaves open which row is to be small, which is not a convex request."
+        )
 
 
 def _refuse_sense(limit: Limit) -> NoReturn:

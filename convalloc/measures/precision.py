@@ -9,9 +9,10 @@ import numpy as np
 from convalloc._arrays import Floats, same_label
 from convalloc.errors import InputError, unknown
 from convalloc.measures.base import Values, VariableMeasure, variables_of
-from convalloc.measures.estimators import Estimate, Estimator
+from convalloc.measures.estimators import DesignBased, Estimate, Estimator
 from convalloc.measures.labelled import from_row, stack_rows
 from convalloc.measures.named_estimators import as_estimator
+from convalloc.measures.notation import Math
 from convalloc.measures.rows import Rows, as_rows
 from convalloc.population.estimands import ESTIMANDS
 from convalloc.population.strata import Strata, population_of
@@ -59,6 +60,13 @@ class Precision(VariableMeasure):
             from_row(np.concatenate(squares), self._power),
         )
 
+    def _math(self, strata: Strata) -> Math:
+        estimate = self._estimates(strata)[0]
+        error = estimate.math
+        if self.of == "total" and not isinstance(estimate.estimator, DesignBased):
+            error = error.within("N_g^2 @")
+        return error.within(self._formula)
+
     def _estimates(self, strata: Strata) -> list[Estimate]:
         domains, estimator = self._domains(strata), self._estimator(strata)
         names = variables_of(self, strata)
@@ -99,6 +107,7 @@ class Variance(Precision):
     """
 
     _name = "variance"
+    _formula = "@"
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +123,7 @@ class RelativeVariance(Precision):
     """
 
     _name = "relative variance"
+    _formula = "@ / Y_g^2"
     _relative = True
 
 
@@ -130,6 +140,7 @@ class SE(Precision):
     """
 
     _name = "standard error"
+    _formula = "sqrt(@)"
     _power = 0.5
 
 
@@ -146,6 +157,7 @@ class CV(Precision):
     """
 
     _name = "CV"
+    _formula = "sqrt(@) / |Y_g|"
     _unit = "ratio"
     _power = 0.5
     _relative = True
@@ -168,6 +180,7 @@ class MarginOfError(Precision):
     confidence: float = 0.95
 
     _name = "margin of error"
+    _formula = "z sqrt(@)"
     _power = 0.5
 
     def __post_init__(self) -> None:

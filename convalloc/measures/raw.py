@@ -2,20 +2,50 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from convalloc._arrays import Floats, Ints
-from convalloc.errors import InputError, NonConvexError
+from convalloc._arrays import Floats, Ints, Labels
+from convalloc.errors import InputError
+from convalloc.measures.base import Formula, Measure
+from convalloc.measures.expressions import Expressed
 from convalloc.measures.limits import Softenable
+from convalloc.measures.quotients import Quotient, above_and_below
 from convalloc.population.domains import grouping_of
-from convalloc.population.strata import Strata
+from convalloc.population.strata import Strata, design_of
 
-_ADVICE = (
-    "Keep convex parts (cp.max, cp.norm, cp.square) on the smaller side and concave parts (cp.min)"
-    " on the larger, and do not multiply or divide sample sizes by each other."
-)
+
+class UsedMeasure(NamedTuple):
+    measure: Measure
+    # What the rule was given for it, and the labels of its entries.
+    expression: Any
+    groups: Labels
+    variables: Labels
+
+
+@dataclass(frozen=True, eq=False)
+class _Measuring:
+    strata: Strata
+    x: Any
+    used: list[UsedMeasure] = field(default_factory=list)
+
+    def expression(self, measure: Measure) -> Any:
+        import cvxpy as cp
+
+        parts: tuple[Expressed, ...]
+        if isinstance(measure, Quotient):
+            parts = above_and_below(measure, self.strata, self.x)
+        else:
+            parts = (Formula(measure, self.strata).expression(self.x),)
+        is_scalar = len(parts[0]) == 1 and parts[0].groups[0] is None
+        values = [part.vector[0] if is_scalar else part.vector for part in parts]
+        values = [
+            v if part.power == 1 else cp.sqrt(v) for v, part in zip(values, parts, strict=True)
+        ]
+        expression = values[0] if len(values) == 1 else values[0] / values[1]
+        self.used.append(UsedMeasure(measure, expression, parts[0].groups, parts[0].variables))
+        return expression
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +63,20 @@ class Design:
     n: Any
     f: Any
     k: Any
+    _measuring: _Measuring | None = field(default=None, repr=False)
+
+    def measure(self, measure: Measure) -> Any:
+        """A measure as a cvxpy expression: a scalar, or a vector in the order of its `values`.
+
+        A square root such as a CV, and a quotient, are convex only against a number. Compare them
+        with one, or use the `RelativeVariance` or `Variance` inside a larger formula.
+
+        Args:
+            measure: Any measure.
+        """
+        if not isinstance(measure, Measure):
+            raise InputError(f"Expected a measure, such as SampleSize(), but got {measure!r}.")
+        return (self._measuring or _Measuring(self.strata, self.n)).expression(measure)
 
     def where(self, labels: Mapping[str, Any] | None = None, /, **columns: Any) -> Ints:
         """The positions of the strata that pass a filter: `n[design.where(region="north")]`.
@@ -47,28 +91,22 @@ class Design:
         return np.sort(domains.shares.indices).astype(np.intp)
 
 
-def _design(strata: Strata, n: Any, inverse: Any) -> Design:
+def design_over(strata: Strata, x: Any, inverse: Any, measured: Strata) -> Design:
+    """From cvxpy expressions for a point and its reciprocals. Measures will be of `measured`."""
     import cvxpy as cp
 
-    if n.size > len(strata):
-        n, inverse = n[: len(strata)], inverse[: len(strata)]
-    return Design(strata, n, cp.multiply(1 / strata.size, n), cp.multiply(strata.size, inverse))
+    n, reciprocals = (design_of(strata).units(own) for own in (x, inverse))
+    f, k = cp.multiply(1 / strata.size, n), cp.multiply(strata.size, reciprocals)
+    return Design(strata, n, f, k, _Measuring(measured, x))
+
+
+def measures_used(design: Design) -> list[UsedMeasure]:
+    return [] if design._measuring is None else design._measuring.used
 
 
 def _require_function(build: object) -> None:
     if not callable(build):
         raise InputError("Expected a function of the design, as in lambda design: design.n >= 5.")
-
-
-def _refuse_other_unknowns(part: Any, n: Any, inverse: Any) -> None:
-    known = {variable.id for unknown in (n, inverse) for variable in unknown.variables()}
-    if any(variable.id not in known for variable in part.variables()):
-        raise InputError(
-            "Raw cvxpy may use only n, f and k, not variables of its own. cp.max, cp.min, cp.abs"
-            " and cp.norm usually do the work of one."
-        )
-    if not part.variables():
-        raise InputError("This raw cvxpy does not depend on n, f or k.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +115,7 @@ class CvxpyConstraint(Softenable):
 
     Args:
         build: A function from a `Design` to a `<=`, `>=` or `==` constraint, or to a list of them.
+            It may use cvxpy variables of its own, and Parameters, which are read at each solve.
         is_negotiable: What `negotiable` sets.
         penalty: What `soft` sets.
         priority: What `soft` sets.
@@ -113,42 +152,6 @@ class CvxpyObjective:
     def describe(self) -> str:
         """The objective in a few words, for reports."""
         return "objective in cvxpy"
-
-
-def sides_of(
-    rule: CvxpyConstraint, strata: Strata, n: Any, inverse: Any
-) -> list[tuple[Any, Any, str]]:
-    """Each constraint as value, limit and sense."""
-    from cvxpy.constraints import Equality, Inequality
-
-    built = rule.build(_design(strata, n, inverse))
-    sides = []
-    for constraint in built if isinstance(built, list | tuple) and built else [built]:
-        if not isinstance(constraint, Inequality | Equality):
-            raise InputError(
-                f"Expected cvxpy constraints made with <=, >= or ==, but got {constraint!r}."
-            )
-        _refuse_other_unknowns(constraint, n, inverse)
-        if not constraint.is_dcp():
-            raise NonConvexError(f"This constraint is not convex. {_ADVICE}")
-        small, large = constraint.args
-        sense = "==" if isinstance(constraint, Equality) else "<="
-        if small.is_constant():
-            small, large, sense = large, small, sense.replace("<", ">")
-        sides.append((small, large, sense))
-    return sides
-
-
-def expression_of(goal: CvxpyObjective, strata: Strata, n: Any, inverse: Any) -> Any:
-    import cvxpy as cp
-
-    built = goal.build(_design(strata, n, inverse))
-    if not isinstance(built, cp.Expression) or built.size != 1:
-        raise InputError(f"Expected one cvxpy value to minimise, but got {built!r}.")
-    _refuse_other_unknowns(built, n, inverse)
-    if not built.is_convex():
-        raise NonConvexError("This objective is not convex, so its minimum cannot be proved.")
-    return cp.sum(built)
 
 
 def moved_by(rule: CvxpyConstraint) -> Any:

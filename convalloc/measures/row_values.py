@@ -9,6 +9,7 @@ import pandas as pd
 from convalloc._arrays import Floats, Labels
 from convalloc.errors import InputError
 from convalloc.measures.base import Formula
+from convalloc.measures.expressions import Expressed
 from convalloc.measures.labelled import LabelledRows
 from convalloc.population.domains import grouping_of
 from convalloc.tables import by_label, ranges
@@ -17,7 +18,7 @@ from convalloc.tables.table import label_of
 
 
 def row_values(
-    source: Any, formula: Formula, rows: LabelledRows, allowed: Range, what: str
+    source: Any, formula: Formula, rows: LabelledRows | Expressed, allowed: Range, what: str
 ) -> Floats:
     """One number, a column, or a table by group, by variable, or by one and then the other."""
     by_label.refuse_positions(source, what)

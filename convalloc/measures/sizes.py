@@ -34,6 +34,7 @@ class SampleSize(_Amount):
     """
 
     _name = "sample size"
+    _formula = "sum_H n_h"
     _unit = "units"
 
     def _amounts(self, strata: Strata, domains: Domains) -> Matrix:
@@ -50,6 +51,7 @@ class Respondents(_Amount):
     """
 
     _name = "respondents"
+    _formula = "sum_H r_h n_h"
     _unit = "units"
 
     def _amounts(self, strata: Strata, domains: Domains) -> Matrix:
@@ -66,6 +68,7 @@ class Cost(_Amount):
     """
 
     _name = "cost"
+    _formula = "sum_H c_h n_h"
     _unit = "cost"
 
     def _amounts(self, strata: Strata, domains: Domains) -> Matrix:
@@ -82,6 +85,7 @@ class SamplingFraction(GroupedMeasure):
     """
 
     _name = "sampling fraction"
+    _formula = "sum_H n_h / N_g"
     _unit = "ratio"
 
     def rows(self, strata: Strata) -> Rows:
@@ -99,6 +103,7 @@ class Weight(GroupedMeasure):
     """
 
     _name = "design weight"
+    _formula = "N_g / sum_H n_h"
 
     def rows(self, strata: Strata) -> Rows:
         domains = self._domains(strata)

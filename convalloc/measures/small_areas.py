@@ -13,6 +13,7 @@ from convalloc._arrays import Floats, matrix, ratio
 from convalloc.errors import InputError, NonConvexError, require
 from convalloc.measures.estimators import Direct, Estimate, Estimator
 from convalloc.measures.labelled import LabelledRows
+from convalloc.measures.notation import Math
 from convalloc.measures.rows import Rows, as_rows, labelled
 from convalloc.population.domains import Domains, grouping_of
 from convalloc.population.strata import Strata, design_of, each_stratum, population_of
@@ -108,6 +109,9 @@ class Composite(Shrinking):
     def describe(self) -> str:
         return "composite"
 
+    def _math(self) -> Math:
+        return Math("MSE_g", ("MSE_g = s_B^2 / (1 + n_g s_B^2 / S_g^2)",))
+
     def _model(self, strata: Strata, variable: str) -> tuple[Floats, Floats]:
         between = self.between_variance
         if between is None:
@@ -199,6 +203,9 @@ class ModelAssisted(_Correlated):
     def describe(self) -> str:
         return "model-assisted"
 
+    def _math(self) -> Math:
+        return Math("AMSE_g", ("AMSE_g = S_g^2 rho (1 - rho) / (1 + (n_g - 1) rho)",))
+
     def _model(self, strata: Strata, variable: str) -> tuple[Floats, Floats]:
         rho = self._rho(strata, variable)
         return strata.sd(variable) ** 2 * (1 - rho), (1 - rho) / rho
@@ -216,6 +223,9 @@ class Eblup(_Correlated):
 
     def describe(self) -> str:
         return "EBLUP"
+
+    def _math(self) -> Math:
+        return Math("E_g", ("E_g = s_e^2 (1 - n_g / N_g)^2 / (n_g + 1 / rho - 1)",))
 
     def _model(self, strata: Strata, variable: str) -> tuple[Floats, Floats]:
         rho = self._rho(strata, variable)

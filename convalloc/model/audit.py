@@ -8,16 +8,34 @@ import pandas as pd
 
 from convalloc._arrays import Floats, frozen
 from convalloc.model import tables
+from convalloc.model.blocks import Point
 from convalloc.model.compiled import Compiled
+from convalloc.solving.optima.optimum import Settings
+from convalloc.solving.optima.solve import own_at
+from convalloc.solving.rules.rows import Own
 
 
 @dataclass(frozen=True, eq=False)
 class Audit:
     compiled: Compiled
     x: Floats
+    own: Own
 
     def __post_init__(self) -> None:
         frozen(self.x)
+
+    @classmethod
+    def of(cls, compiled: Compiled, x: Floats) -> "Audit":
+        """With the rules' own variables at their best for this point."""
+        return cls(compiled, x, own_at(compiled.program, x, Settings()))
+
+    @property
+    def point(self) -> Point:
+        return Point(self.x, self.own)
+
+    def own_values(self) -> dict[str, float | Floats]:
+        values = self.own.values.items()
+        return {name: np.array(value) if np.ndim(value) else float(value) for name, value in values}
 
     @property
     def units(self) -> Floats:
@@ -25,7 +43,7 @@ class Audit:
 
     @property
     def objective(self) -> float:
-        return self.compiled.objective_of(self.compiled.program.value(self.x))
+        return self.compiled.objective_of(self.compiled.program.given(self.own).value(self.x))
 
     @property
     def sample_size(self) -> float:
@@ -47,7 +65,7 @@ class Audit:
 
     @cached_property
     def _limits(self) -> pd.DataFrame:
-        return tables.limits_table(self.compiled, self.x)
+        return tables.limits_table(self.compiled, self.point)
 
     def limits(self) -> pd.DataFrame:
         return self._limits.reset_index(drop=True)
@@ -63,8 +81,8 @@ class Audit:
 
     def row_values(self) -> Floats:
         """The value of every row of the programme, then of each unknown."""
-        signed = self.compiled.program.rows.values(self.x)
+        signed = self.compiled.program.given(self.own).rows.values(self.x)
         values = np.concatenate([signed, self.x])
         for block in self.compiled.blocks:
-            values[block.rows] = block.sides_at(signed[block.rows], self.x)[0]
+            values[block.rows] = block.sides_at(signed[block.rows], self.point)[0]
         return values

@@ -3,26 +3,38 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from convalloc._arrays import Floats, Ints, Labels, ratio, same_label
+from convalloc._words import sentence, the
+from convalloc.errors import InputError, NonConvexError
 from convalloc.measures.base import Formula, involves_precision
 from convalloc.measures.labelled import LabelledRows, from_row, row_slope, to_row
 from convalloc.measures.limits import Limit, limit_values
-from convalloc.measures.raw import CvxpyConstraint, moved_by, sides_of
+from convalloc.measures.quotients import Quotient, above_and_below, quotient_of
+from convalloc.measures.raw import CvxpyConstraint, moved_by
+from convalloc.model.comparisons import Comparison, fitted
+from convalloc.model.statement import Constraint
 from convalloc.population.designs.base import LinkingRows, SamplingDesign
 from convalloc.population.strata import Strata, design_of
-from convalloc.solving.raw import RawRows, variables_at
+from convalloc.solving.rules.rows import Own, RawRows
 from convalloc.solving.shape import Shape
+
+
+class Point(NamedTuple):
+    """A design's unknowns, with the rules' own variables."""
+
+    x: Floats
+    own: Own
 
 
 @dataclass(frozen=True, eq=False)
 class Block:
     name: str
     # None for rows that the problem or its design implies.
-    source: Limit | CvxpyConstraint | None
+    source: Constraint | None
     groups: Labels
     variables: Labels
     sense: str
@@ -31,8 +43,8 @@ class Block:
     power: float = 1.0
     unit: str = ""
     scenario: str | None = None
-    # For a raw constraint whose right side varies too: both sides, as the user wrote them.
-    sides: RawRows | None = None
+    # For a limit that went through cvxpy: its two sides.
+    comparison: Comparison | None = None
     # For an implied bound: the place in a point of each row's unknown.
     places: Ints | None = None
     # Where the block sits among the programme's rows.
@@ -62,30 +74,58 @@ class Block:
         names = same_label(self.name, len(places))
         return names + " (" + reduce(lambda a, b: a + ", " + b, parts) + ")" if parts else names
 
-    def row_limits(self, limits: Floats) -> Floats:
-        return self.sign * to_row(limits, self.power)
+    @property
+    def is_quotient(self) -> bool:
+        """Such a limit `c` is part of its rows, `above - c below`, which are held at zero."""
+        return self.comparison is not None and self.comparison.below is not None
 
-    def row_slopes(self, limits: Floats) -> Floats:
+    @property
+    def has_moving_limit(self) -> bool:
+        return self.comparison is not None and not self.comparison.has_constant_limit
+
+    def refitted(self, limits: Floats, upper: Floats) -> "Block":
+        assert self.comparison is not None
+        functions = fitted(self.comparison.rows(limits), self.sign, self.sense == "==", upper)
+        return replace(self, limits=limits, functions=functions)
+
+    def with_limits(self, limits: Floats, upper: Floats) -> "Block":
+        if self.is_quotient and not np.array_equal(limits, self.limits):
+            return self.refitted(limits, upper)
+        return replace(self, limits=limits)
+
+    def row_limits(self) -> Floats:
+        return 0 * self.limits if self.is_quotient else self.sign * to_row(self.limits, self.power)
+
+    def row_slopes(self, limits: Floats, at: Point) -> Floats:
+        """How much room each row gains as its limit rises from these values."""
+        if self.comparison is not None and self.is_quotient:
+            return self.sign * self.comparison.sides(*at)[1]
         return self.sign * row_slope(limits, self.power)
 
-    def price_slopes(self, signed_rows: Floats) -> Floats:
+    def price_slopes(self, signed_rows: Floats, at: Point) -> Floats:
         """What turns a row's multiplier into a saving per unit of the stated limit."""
-        slopes = self.row_slopes(self.limits)
+        slopes = self.row_slopes(self.limits, at)
         if self.source is None or self.source.penalty is None:
             return slopes
         # A penalty is scaled by the limit, so moving the limit changes its rate as well.
-        excess = signed_rows - self.row_limits(self.limits)
+        excess = signed_rows - self.row_limits()
         return slopes + ratio(excess * (1 / self.power - 1), self.limits)
 
     def in_own_units(self, signed_rows: Floats) -> Floats:
         return from_row(self.sign * signed_rows, self.power) + 0.0
 
-    def sides_at(self, signed_rows: Floats, x: Floats) -> tuple[Floats, Floats]:
+    def values_at(self, signed_rows: Floats, at: Point) -> Floats:
+        """What each row compares with its entry of `limits`."""
+        if self.comparison is not None and self.is_quotient:
+            return quotient_of(*self.comparison.sides(*at))
+        return self.in_own_units(signed_rows)
+
+    def sides_at(self, signed_rows: Floats, at: Point) -> tuple[Floats, Floats]:
         """Each row's value and limit, as the user would read them."""
-        if self.sides is None:
-            return self.in_own_units(signed_rows), self.limits
-        value, right = self.sides.sides(x)
-        return value, right + self.limits
+        if self.comparison is None or not self.has_moving_limit:
+            return self.values_at(signed_rows, at), self.limits
+        value, other = self.comparison.sides(*at)
+        return value, other + self.limits
 
     @property
     def is_negotiable(self) -> bool:
@@ -126,46 +166,71 @@ def linking_block(name: str, rows: LinkingRows) -> Block:
     )
 
 
-def raw_blocks(name: str, constraint: CvxpyConstraint, strata: Strata) -> Iterator[Block]:
-    upper = design_of(strata).upper
-    built = sides_of(constraint, strata, *variables_at(upper))
-    done = 0
-    for place, (value, limit, sense) in enumerate(built):
-        count = (value - limit).size
-        if count == len(strata) > 1 and len(built) == 1:
-            groups = strata.labels
-        elif count == 1 and len(built) == 1:
-            groups = same_label(None, 1)
-        else:
-            groups = np.arange(done + 1, done + count + 1).astype(str).astype(object)
-        fixed = limit.is_constant()
-        raw = RawRows.of(_Side(constraint, strata, place, fixed), count)
-        limits = np.broadcast_to(limit.value if fixed else 0.0, (value - limit).shape).ravel()
-        moved = moved_by(constraint)
-        limits = limits + (moved[done : done + count] if np.ndim(moved) else moved)
-        nothing = same_label(None, count)
-        block = Block(name, constraint, groups, nothing, sense, limits, raw)
-        signed = raw.mapped(np.full(count, block.sign), np.zeros(count))
-        shape = signed.as_shape(upper, equal=sense == "==")
-        functions = raw if shape is None else shape.scaled(np.full(count, block.sign))
-        yield replace(block, functions=functions, sides=None if fixed else raw)
+def comparison_block(
+    name: str, source: Constraint, comparison: Comparison, limits: Floats, upper: Floats
+) -> Block:
+    assert comparison.groups is not None and comparison.variables is not None
+    block = Block(
+        name,
+        source,
+        comparison.groups,
+        comparison.variables,
+        comparison.sense,
+        limits,
+        comparison.rows(limits),
+        comparison.power,
+        comparison=comparison,
+    )
+    return block.refitted(limits, upper)
+
+
+def measure_comparison(limit: Limit, strata: Strata, x: Any) -> Comparison:
+    """A limit on a measure that has no rows in the shape."""
+    import cvxpy as cp
+
+    if isinstance(limit.measure, Quotient):
+        above, below = above_and_below(limit.measure, strata, x)
+        if above.power != 1 or below.power != 1:
+            raise NonConvexError(
+                f"The {limit.measure.describe()} is not convex, because of a square root. Give CVs"
+                " and standard errors limits of their own."
+            )
+        rows, denominator = replace(above, vector=cp.abs(above.vector)), below.vector
+    else:
+        above = rows = Formula(limit.measure, strata).expression(x)
+        denominator = None
+    values = cp.Constant(limit_values(limit, rows, strata))
+    comparison = Comparison(above.vector, values, limit.sense, above.power, denominator)
+    if not comparison.is_convex:
+        raise NonConvexError(
+            f"{sentence(the(limit.measure.describe()))} cannot be held {limit.sense} a value."
+            " That is not convex: a variance, a weight or a largest row can only be kept small, and"
+            " a smallest row only large. For a ratio of weights, use weight_ratio."
+        )
+    return comparison.labelled(above.groups, above.variables)
+
+
+def rule_blocks(
+    name: str, rule: CvxpyConstraint, comparisons: list[Comparison], strata: Strata
+) -> Iterator[Block]:
+    """Rows that are not a measure's are labelled by the strata if as many, or else numbered."""
+    done, moved = 0, moved_by(rule)
+    for comparison in comparisons:
+        count, nothing = len(comparison), same_label(None, len(comparison))
+        if len(comparisons) > 1:
+            comparison = comparison.labelled(_numbers(done, count), nothing)
+        elif comparison.groups is None:
+            groups = strata.labels if count == len(strata) else _numbers(0, count)
+            comparison = comparison.labelled(groups if count > 1 else nothing, nothing)
+        limits = comparison.limits() + (moved[done : done + count] if np.ndim(moved) else moved)
+        if (comparison.power != 1 or comparison.below is not None) and (limits < 0).any():
+            raise InputError("The limit on a square root or on a quotient cannot be negative.")
+        yield comparison_block(name, rule, comparison, limits, design_of(strata).upper)
         done += count
 
 
-@dataclass(frozen=True)
-class _Side:
-    """Builds one of a raw constraint's inequalities, leaving out a limit that is constant."""
-
-    constraint: CvxpyConstraint
-    strata: Strata
-    place: int
-    fixed: bool
-
-    def __call__(self, n: Any, inverse: Any) -> tuple[Any, Any]:
-        import cvxpy as cp
-
-        value, limit, _ = sides_of(self.constraint, self.strata, n, inverse)[self.place]
-        return value, cp.Constant(np.zeros(limit.shape)) if self.fixed else limit
+def _numbers(done: int, count: int) -> Labels:
+    return np.arange(done + 1, done + count + 1).astype(str).astype(object)
 
 
 def as_limit_value(block: Block, limits: Floats) -> Any:

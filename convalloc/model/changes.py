@@ -10,7 +10,7 @@ import numpy as np
 from convalloc._arrays import Flags, Floats
 from convalloc.errors import InputError, about, unknown
 from convalloc.measures.base import with_parameter
-from convalloc.measures.limits import Limit, limit_values, with_value
+from convalloc.measures.limits import Limit, with_value
 from convalloc.measures.raw import moved
 from convalloc.model.blocks import Block, as_limit_value
 from convalloc.model.compiled import Compiled
@@ -110,8 +110,7 @@ def _with_value(compiled: Compiled, block: Block, picked: Flags, value: Any) -> 
     elif picked.all():
         return with_value(limit, value, typed=True)
     else:
-        rows = compiled.limit_rows(limit.measure)
-        new = limit_values(with_value(limit, value, typed=True), rows, compiled.strata)
+        new = compiled.blocks_of(block.name, with_value(limit, value, typed=True))[0][0].limits
     return with_row_limits(compiled, block.name, np.where(picked, new, block.limits))
 
 

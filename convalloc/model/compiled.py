@@ -2,26 +2,42 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypeVar
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from convalloc._arrays import Floats, ratio, zeros
 from convalloc._words import the
 from convalloc.errors import InputError, NonConvexError, about
-from convalloc.measures.base import Formula, Measure, is_precision
+from convalloc.measures.base import Formula, Measure, basic_parts, is_precision
+from convalloc.measures.expressions import NeedsCvxpy
 from convalloc.measures.labelled import LabelledRows, from_row, row_slope
-from convalloc.measures.limits import is_typed
-from convalloc.measures.raw import CvxpyConstraint, CvxpyObjective, expression_of
-from convalloc.model.blocks import Block, bound_block, limit_block, linking_block, raw_blocks
+from convalloc.measures.limits import Limit, is_typed
+from convalloc.measures.quotients import Quotient
+from convalloc.measures.raw import CvxpyConstraint, CvxpyObjective
+from convalloc.model.blocks import (
+    Block,
+    bound_block,
+    comparison_block,
+    limit_block,
+    linking_block,
+    measure_comparison,
+    rule_blocks,
+)
+from convalloc.model.comparisons import fitted
 from convalloc.model.statement import Constraint, Objective, Statement
 from convalloc.population.allocations import read_allocation
 from convalloc.population.scenarios import strata_under
 from convalloc.population.strata import Strata, design_of
+from convalloc.solving.optima.with_rules import guessed_own
 from convalloc.solving.program import Functions, Program
-from convalloc.solving.raw import RawRows, variables_at
+from convalloc.solving.rules.rows import Own, RawRows
 from convalloc.solving.shape import Shape, stack
 from convalloc.tables import ranges
+
+if TYPE_CHECKING:
+    from convalloc.model.rule_reading import Reading, RuleReader
 
 T = TypeVar("T")
 
@@ -31,14 +47,18 @@ MOST_ENTRIES = 500_000_000
 class Compiled:
     """A statement's `program`, and the `blocks` that say which of its rows are which limit's.
 
-    Rows that an `earlier` one built for the same strata and measures are not built again.
+    Rows that an `earlier` one built for the same strata and measures are not built again, and
+    its values of cvxpy's Parameters are kept unless they are to be `reread`.
     """
 
-    def __init__(self, statement: Statement, earlier: "Compiled | None" = None) -> None:
+    def __init__(
+        self, statement: Statement, earlier: "Compiled | None" = None, reread: bool = False
+    ) -> None:
         self.statement, self.strata = statement, statement.strata
         self.design = design_of(statement.strata)
         self.population = population = self.design.population
         self._earlier: dict[object, Any] = {} if earlier is None else earlier._built
+        self._earlier_readings = {} if earlier is None or reread else earlier.readings
         self._built: dict[object, Any] = {}
         self._notices = dict.fromkeys(self.strata.notices)
 
@@ -54,16 +74,29 @@ class Compiled:
                 self.existing = read_allocation(statement.existing, population, what="the sample")
         self.min_n = population.cells.per_stratum(statement.min_n, ranges.NON_NEGATIVE, "min_n")
         for scenario in statement.scenarios:
-            self._strata_under(scenario)
+            self.strata_under(scenario)
         self.blocks = _placed(blocks + self._implied_blocks())
         self.program = self._program(objective)
         for name, measure in statement.report.items():
             with about(f"Report {name!r}"):
                 Formula(measure, self.strata).values(self.design.upper)
         self._earlier = {}
+        self.readings: dict[int, Reading] = self._reader.readings if "_reader" in vars(self) else {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Compiled, (self.statement,)
+
+    def current(self) -> "Compiled":
+        """Itself, or the same statement at the values that its Parameters have now."""
+        if not all(reading.is_current for reading in self.readings.values()):
+            return Compiled(self.statement, self, reread=True).current()
+        for reading in self.readings.values():
+            if reading.value is None:
+                raise InputError(
+                    f"In {reading.rule!r}, the Parameter {reading.parameter.name()} has no value."
+                    " Set its value before solving."
+                )
+        return self
 
     def changed(self, **arguments: Any) -> "Compiled":
         """The same with some fields of its statement replaced."""
@@ -89,52 +122,99 @@ class Compiled:
         built: T = self._built[key][0]
         return built
 
-    def limit_rows(self, measure: Measure, scenario: str | None = None) -> LabelledRows:
-        strata = self.strata if scenario is None else self._strata_under(scenario)
-        rows = self._remembered("limit", (measure, strata), Formula(measure, strata).limit_rows)
+    def _limit_rows(self, measure: Measure, scenario: str | None) -> LabelledRows | None:
+        """None for a measure that has no rows in the shape."""
+        formula = Formula(measure, self.strata_under(scenario))
+        if isinstance(measure, Quotient):
+            return None
+        try:
+            rows = self._remembered("limit", (measure, formula.strata), formula.limit_rows)
+        except NeedsCvxpy:
+            return None
         self._notices |= dict.fromkeys(rows.notices)
         return rows
 
-    def _strata_under(self, name: str) -> Strata:
+    def strata_under(self, name: str | None) -> Strata:
+        if name is None:
+            return self.strata
         sources = self.statement.scenarios[name], self.strata
         with about(f"Scenario {name!r}"):
             return self._remembered("scenario", sources, lambda: strata_under(*sources))
 
+    @cached_property
+    def _reader(self) -> "RuleReader":
+        from convalloc.model.rule_reading import RuleReader
+
+        return RuleReader(self.strata, self._earlier_readings)
+
     def _objective(self, goal: Objective) -> Functions:
+        # The objective is its rows to this power. `goal` holds them if they are in the shape.
         self.goal: LabelledRows | None = None
-        self.objective_unit = ""
+        self.power, self.objective_unit = 1.0, ""
         if isinstance(goal, CvxpyObjective):
-            raw = RawRows.of(_Goal(goal, self.strata), 1)
-            raw.build(*variables_at(self.design.upper))
-            shape = raw.as_shape(self.design.upper, equal=False)
-            nothing = Shape.affine(zeros(0, self.design.width))
-            return Functions(nothing, (raw,)) if shape is None else Functions(shape)
+            expression, self.power = self._reader.objective(goal)
+            return self._in_cvxpy(expression)
         formula = Formula(goal, self.strata)
-        self.goal = rows = self._remembered("objective", (goal, self.strata), formula.rows)
-        self._notices |= dict.fromkeys(rows.notices)
         self.objective_unit = formula.unit
-        if len(rows) > 1 and not rows.largest:
-            ways = '"sum" or "max"' if rows.power == 1 else '"max"'
-            raise InputError(
-                f"{the(goal.describe())} has {len(rows):,} rows, and only one number can be"
-                f" minimised. Combine them with {ways}, or narrow the measure."
-            )
+        try:
+            self.goal = rows = self._remembered("objective", (goal, self.strata), formula.rows)
+        except NeedsCvxpy:
+            expressed = formula.expression(self._reader.x)
+            _require_one_row(goal, len(expressed), self.power)
+            if not expressed.vector.is_convex():
+                raise NonConvexError(
+                    f"{the(goal.describe())} is not convex, so its minimum cannot be proved. To"
+                    " raise a smallest row, minimise its negative."
+                ) from None
+            self.power = expressed.power
+            return self._in_cvxpy(expressed.vector)
+        self._notices |= dict.fromkeys(rows.notices)
+        self.power = rows.power
+        _require_one_row(goal, 1 if rows.largest else len(rows), rows.power)
         return Functions(rows.shape)
 
+    def _in_cvxpy(self, objective: Any) -> Functions:
+        rows = fitted(RawRows.of(objective), 1.0, False, self.design.upper)
+        if isinstance(rows, Shape):
+            return Functions(rows)
+        return Functions(Shape.affine(zeros(0, self.design.width)), (rows,))
+
     def _blocks(self, name: str, limit: Constraint) -> list[Block]:
-        if isinstance(limit, CvxpyConstraint):
-            return list(raw_blocks(name, limit, self.strata))
-        base = self.limit_rows(limit.measure)
-        block = limit_block(name, limit, base, self.strata)
-        typed_one = is_typed(limit) and ranges.as_number(limit.value) == 1
-        if typed_one and block.unit == "ratio" and is_precision(limit.measure):
+        """A limit's rows, then those of each scenario that changes any measure in it."""
+        blocks, measures = self.blocks_of(name, limit)
+        is_one = isinstance(limit, Limit) and is_typed(limit) and ranges.as_number(limit.value) == 1
+        if is_one and blocks[0].unit == "ratio" and is_precision(measures[0]):
             self._notices[f'Limit {name!r} allows 100%. For 1%, write 0.01 or "1%".'] = None
-        blocks = [block]
+        if limit.penalty is not None and any(block.is_quotient for block in blocks):
+            raise NonConvexError(
+                "A penalty on a quotient is not convex. Give this limit a priority instead."
+            )
+        stated = list(blocks)
         for scenario in self.statement.scenarios:
-            rows = self.limit_rows(limit.measure, scenario)
-            if not _same_shape(rows.shape, base.shape):
-                blocks.append(replace(block, functions=rows.shape, scenario=scenario))
+            if any(self._is_changed(measure, scenario) for measure in measures):
+                under = zip(self.blocks_of(name, limit, scenario)[0], stated, strict=True)
+                blocks += [replace(own, scenario=scenario, unit=base.unit) for own, base in under]
         return blocks
+
+    def blocks_of(
+        self, name: str, limit: Constraint, scenario: str | None = None
+    ) -> tuple[list[Block], list[Measure]]:
+        """Any limit's rows for these strata, and the measures that they were built from."""
+        strata = self.strata_under(scenario)
+        if isinstance(limit, CvxpyConstraint):
+            comparisons, measures = self._reader.comparisons(name, limit, strata)
+            blocks = list(rule_blocks(name, limit, comparisons, self.strata))
+            return blocks, [part for measure in measures for part in basic_parts(measure)]
+        if (rows := self._limit_rows(limit.measure, scenario)) is not None:
+            return [limit_block(name, limit, rows, self.strata)], [limit.measure]
+        comparison = measure_comparison(limit, strata, self._reader.x)
+        block = comparison_block(name, limit, comparison, comparison.limits(), self.design.upper)
+        unit = Formula(limit.measure, strata).unit
+        return [replace(block, unit=unit)], basic_parts(limit.measure)
+
+    def _is_changed(self, measure: Measure, scenario: str) -> bool:
+        base, other = (self._limit_rows(measure, own) for own in (None, scenario))
+        return base is not None and other is not None and not base.shape.same_as(other.shape)
 
     def _implied_blocks(self) -> list[Block]:
         size, take_all = self.population.size, self.population.take_all
@@ -151,30 +231,55 @@ class Compiled:
             blocks.append(linking_block(self.implied_name(rows.name), rows))
         return blocks
 
-    def _program(self, objective: Functions) -> Program:
-        ordered = sorted(self.blocks, key=lambda block: block.start)
+    def program_at(self, limits: Floats) -> Program:
+        """The programme with other values, in their own units, for the limits of all its rows."""
+        upper = self.design.upper
+        blocks = [block.with_limits(limits[block.rows], upper) for block in self.in_row_order]
+        program = replace(self.program, limit=_joined([block.row_limits() for block in blocks]))
+        if any(block.is_quotient for block in blocks):
+            return replace(program, rows=self._rows(blocks).given(self._usual_own))
+        return program
+
+    @cached_property
+    def in_row_order(self) -> list[Block]:
+        return sorted(self.blocks, key=lambda block: block.start)
+
+    @cached_property
+    def limits(self) -> Floats:
+        """Each row's limit as it was stated."""
+        return _joined([block.limits for block in self.in_row_order])
+
+    def _rows(self, blocks: list[Block]) -> Functions:
         shapes, raw = [Shape.affine(zeros(0, self.design.width))], []
-        for block in ordered:
-            signs = np.full(len(block), block.sign)
-            if isinstance(block.functions, RawRows):
-                raw.append(block.functions.mapped(signs, 0 * signs))
+        for block in blocks:
+            rows = block.functions
+            if block.sign < 0:
+                rows = rows.scaled(np.full(len(block), -1.0))
+            if isinstance(rows, RawRows):
+                raw.append(rows)
             else:
-                shapes.append(block.functions if block.sign > 0 else block.functions.scaled(signs))
+                shapes.append(rows)
         entries = sum(shape.linear.nnz + shape.coefficients.nnz for shape in shapes)
         if entries > MOST_ENTRIES:
             raise InputError(
                 f"The limits have {entries:,} coefficients; the limit is {MOST_ENTRIES:,}."
                 " Use fewer variables or coarser domains."
             )
-        return Program(
+        return Functions(stack(shapes), tuple(raw))
+
+    def _program(self, objective: Functions) -> Program:
+        blocks = self.in_row_order
+        program = Program(
             objective,
-            Functions(stack(shapes), tuple(raw)),
-            limit=_joined([block.row_limits(block.limits) for block in ordered]),
-            equal=_joined([np.full(len(block), block.sense == "==") for block in ordered]) > 0,
-            penalty=_joined([self._penalties(block) for block in ordered]),
+            self._rows(blocks),
+            limit=_joined([block.row_limits() for block in blocks]),
+            equal=_joined([np.full(len(block), block.sense == "==") for block in blocks]) > 0,
+            penalty=_joined([self._penalties(block) for block in blocks]),
             lower=np.zeros(self.design.width),
             upper=self.design.upper,
         )
+        self._usual_own = guessed_own(program, program.middle) if program.has_raw else Own()
+        return program.given(self._usual_own)
 
     def _penalties(self, block: Block) -> Floats:
         if block.source is None or block.source.penalty is None:
@@ -184,11 +289,7 @@ class Compiled:
                 f"Limit {block.name!r}: a penalty cannot be added to a square root, such as a CV or"
                 " a standard error. Minimise its square, or give the limit a priority instead."
             )
-        return ratio(block.source.penalty, np.abs(block.row_slopes(block.limits)), np.inf)
-
-    @property
-    def power(self) -> float:
-        return 1.0 if self.goal is None else self.goal.power
+        return ratio(block.source.penalty, np.abs(row_slope(block.limits, block.power)), np.inf)
 
     def objective_of(self, value: float) -> float:
         """A value of the programme's objective in the measure's own units."""
@@ -204,14 +305,13 @@ class Compiled:
         return next(block for block in self.blocks if block.start <= row < block.start + len(block))
 
 
-class _Goal:
-    def __init__(self, objective: CvxpyObjective, strata: Strata) -> None:
-        self._objective, self._strata = objective, strata
-
-    def __call__(self, n: Any, inverse: Any) -> tuple[Any, Any]:
-        import cvxpy as cp
-
-        return expression_of(self._objective, self._strata, n, inverse), cp.Constant(0.0)
+def _require_one_row(goal: Measure, count: int, power: float) -> None:
+    if count > 1:
+        ways = '"sum" or "max"' if power == 1 else '"max"'
+        raise InputError(
+            f"{the(goal.describe())} has {count:,} rows, and only one number can be minimised."
+            f" Combine them with {ways}, or narrow the measure."
+        )
 
 
 def _placed(blocks: list[Block]) -> list[Block]:
@@ -224,12 +324,3 @@ def _placed(blocks: list[Block]) -> list[Block]:
 
 def _joined(parts: list[Any]) -> Floats:
     return np.concatenate([np.zeros(0), *parts])
-
-
-def _same_shape(one: Shape, other: Shape) -> bool:
-    return (
-        np.array_equal(one.constant, other.constant)
-        and one.terms.same_as(other.terms)
-        and not (one.linear - other.linear).count_nonzero()
-        and not (one.coefficients - other.coefficients).count_nonzero()
-    )

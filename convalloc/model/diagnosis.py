@@ -1,5 +1,6 @@
 """Why there is no design: conflicts in the user's labels, and their causes in words."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
@@ -8,15 +9,15 @@ import numpy as np
 import pandas as pd
 
 from convalloc._words import counted, number, quantity, sentence
+from convalloc.errors import SolveError
 from convalloc.measures.limits import Limit
 from convalloc.model.blocks import Block
 from convalloc.model.compiled import Compiled
-from convalloc.model.loosening import MARGIN
+from convalloc.model.loosening import MARGIN, InForce, Loosener
 from convalloc.model.tables import frame
 from convalloc.solving.conflicts import search as conflicts
 from convalloc.solving.optima.feasibility import Verdict
 from convalloc.solving.optima.optimum import Settings
-from convalloc.solving.program import Program
 from convalloc.solving.shape import Shape
 
 # Beyond these counts, one rule's bounds on single strata are named once, not row by row.
@@ -59,9 +60,10 @@ class _Entry:
 
 class Diagnosis:
     def __init__(
-        self, compiled: Compiled, program: Program, verdict: Verdict, settings: Settings, most: int
+        self, compiled: Compiled, in_force: InForce, verdict: Verdict, settings: Settings, most: int
     ) -> None:
-        self._compiled, self._program = compiled, program
+        self._compiled, self._limits, self._settings = compiled, in_force.limits, settings
+        self._program = program = in_force.program
         blocks = [
             conflicts.Block(
                 b.rows,
@@ -84,10 +86,25 @@ class Diagnosis:
         if len(member.rows) > 1:
             return _Entry(block, None, self._attainable_minimum(block))
         value = float(block.in_own_units(np.array(member.least)))
+        if block.is_quotient and not np.isnan(value):
+            value = self._attainable_quotient(row)
         limit = block.limits[row - block.start]
         if abs(value - (tidy := float(f"{value:.8g}"))) <= 1e-12 * abs(value):
             return _Entry(block, row, tidy)
         return _Entry(block, row, value + MARGIN * abs(value or limit) * np.sign(value - limit))
+
+    def _attainable_quotient(self, row: int) -> float:
+        """Such a limit is part of its row, so the row's own least value does not give it."""
+        loosener, giving = (
+            Loosener(self._compiled, self._settings),
+            np.arange(len(self._limits)) == row,
+        )
+        loosener.sizes[row] = loosener.sizes[row] or 1.0
+        with suppress(SolveError):
+            loosened = loosener.least(self._limits, self._program.hard, giving)
+            if not isinstance(loosened, Verdict) and np.isfinite(loosened.amount):
+                return float(loosener.values(loosened.point)[row])
+        return np.nan
 
     def _attainable_minimum(self, block: Block) -> float:
         """The largest common min_n that the other limits allow, by bisection."""
@@ -152,8 +169,8 @@ class Diagnosis:
         return f"{sentence(text)}.{ending}"
 
     def _cause(self, entries: list[_Entry]) -> str:
-        shapes = [entry.block.functions for entry in entries]
-        if all(isinstance(shape, Shape) for shape in shapes):
+        blocks = [entry.block for entry in entries]
+        if all(isinstance(block.functions, Shape) and not block.is_quotient for block in blocks):
             if len(entries) == 1 and entries[0].row is not None:
                 return self._out_of_reach(entries[0], entries[0].row)
             if cause := self._crossed(entries) or self._too_many_minimums(entries):

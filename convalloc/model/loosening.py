@@ -1,15 +1,20 @@
 """The least relative loosening of some limits that lets all of them hold."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from convalloc._arrays import Flags, Floats
+from convalloc.model.blocks import Point
 from convalloc.model.compiled import Compiled
-from convalloc.solving.optima.feasibility import Prover, Verdict, worst_miss
+from convalloc.solving.optima.feasibility import Prover, Verdict
+from convalloc.solving.optima.minimax import Minimax
 from convalloc.solving.optima.optimum import Settings
 from convalloc.solving.optima.solve import solve
+from convalloc.solving.optima.with_rules import guessed_own
 from convalloc.solving.program import Program, Solution
+from convalloc.solving.rules.rows import own_variables
 
 # Keeps a loosened problem off the very edge of the possible, where it would have no prices.
 MARGIN = 1e-7
@@ -19,7 +24,7 @@ _MOST_ROUNDS = 30
 @dataclass(frozen=True, eq=False)
 class Loosened:
     amount: float
-    x: Floats
+    point: Point
     # The rows that set the amount.
     critical: Flags
 
@@ -33,21 +38,29 @@ class Loosener:
 
     def __init__(self, compiled: Compiled, settings: Settings) -> None:
         self._compiled, self._settings = compiled, replace(settings, route="auto")
-        self._blocks = sorted(compiled.blocks, key=lambda block: block.start)
-        self.stated = np.concatenate([np.zeros(0), *(block.limits for block in self._blocks)])
-        program = compiled.program
-        self._power = self._per_row([block.power for block in self._blocks])
-        self.outwards = self._per_row([-1.0 if b.sense == ">=" else 1.0 for b in self._blocks])
-        # A raw constraint such as a <= b has no constant to be relative to, so b's size stands in.
-        self.sizes = np.abs(self.stated)
+        self._blocks, self._stated = compiled.in_row_order, compiled.limits
+        self._equal = compiled.program.equal
+        self._is_reciprocal = self._per_row([block.power < 0 for block in self._blocks]) > 0
+        # Which way each limit moves to give its row room. An equality's other side is opposite.
+        self._outwards = self._per_row(
+            [np.sign(block.sign * block.power) for block in self._blocks]
+        )
+        # A rule such as a <= b has no constant to be relative to, so b's size stands in.
+        self.sizes = np.abs(self._stated)
         for block in self._blocks:
-            if block.sides is not None:
-                self.sizes[block.rows] = np.abs(block.sides.sides(self._typical(program))[1])
+            if block.comparison is not None and block.has_moving_limit:
+                self.sizes[block.rows] = np.abs(block.comparison.sides(*self._typical)[1])
 
-    def _typical(self, program: Program) -> Floats:
-        free = program.take(np.flatnonzero(self._per_row([b.sides is None for b in self._blocks])))
-        found = solve(free, self._settings)
-        return found.x if isinstance(found, Solution) else program.middle
+    @cached_property
+    def _typical(self) -> Point:
+        """The optimum without the limits that need a design to say how large they are."""
+        program = self._compiled.program
+        plain = self._per_row([not (b.has_moving_limit or b.is_quotient) for b in self._blocks])
+        x = program.middle
+        if not plain.all() and not own_variables(program.objective.raw):
+            found = solve(program.take(np.flatnonzero(plain)), self._settings)
+            x = found.x if isinstance(found, Solution) else x
+        return Point(x, guessed_own(program, x))
 
     def _per_row(self, values: list[float] | list[bool]) -> Floats:
         return np.repeat(np.array(values, dtype=np.float64), [len(b) for b in self._blocks])
@@ -58,82 +71,95 @@ class Loosener:
         rows = self._per_row([by_start[block.start] for block in self._blocks])
         return np.asarray(rows * self.sizes, dtype=bool)
 
-    def values(self, x: Floats) -> Floats:
-        signed = self._compiled.program.rows.values(x)
-        return np.concatenate([b.in_own_units(signed[b.rows]) for b in self._blocks])
+    def values(self, at: Point) -> Floats:
+        signed = self._compiled.program.given(at.own).rows.values(at.x)
+        return np.concatenate([block.values_at(signed[block.rows], at) for block in self._blocks])
 
-    def row_limits(self, limits: Floats) -> Floats:
-        return np.concatenate([b.row_limits(limits[b.rows]) for b in self._blocks])
+    def _needed(self, at: Point) -> Floats:
+        beyond = np.nan_to_num(self.values(at) - self._stated, posinf=np.inf)
+        beyond = np.where(self._equal, np.abs(beyond), self._outwards * beyond)
+        return np.asarray(beyond / np.where(self.sizes > 0, self.sizes, 1.0))
 
-    def _needed(self, x: Floats) -> Floats:
-        beyond = self.values(x) - self.stated
-        beyond = np.where(self._compiled.program.equal, np.abs(beyond), self.outwards * beyond)
-        return beyond / np.where(self.sizes > 0, self.sizes, 1.0)
+    def _moved(self, shares: Floats) -> Floats:
+        """The limits, each higher by its share. A weight or a quotient cannot fall below zero."""
+        floored = self._is_reciprocal | (self._per_row([b.is_quotient for b in self._blocks]) > 0)
+        shares = np.where(floored, np.maximum(shares, -0.99), shares)
+        return np.asarray(self._stated + shares * self.sizes)
 
-    def least(self, program: Program, giving: Flags) -> Loosened | Verdict:
-        """Dinkelbach's method: each round minimises the worst miss of the limits so far."""
+    def least(self, limits: Floats, kept: Flags, giving: Flags) -> Loosened | Verdict:
+        """The least share for the `giving` rows, with the other `kept` rows at these limits.
+
+        By Dinkelbach's method: each round minimises the worst miss of the limits so far.
+        """
+        compiled, at = self._compiled, self._typical
         amount, best = 0.0, None
         for _ in range(_MOST_ROUNDS):
-            # Beyond a loosening of 1, a lower limit on a weight would change its sign.
-            share = np.where((self.outwards < 0) & (self._power < 0), min(amount, 0.99), amount)
-            limits = self.stated + self.outwards * share * self.sizes * ~program.equal
-            slopes = np.concatenate([b.row_slopes(limits[b.rows]) for b in self._blocks])
-            scale = np.abs(slopes) * self.sizes
-            loosened = replace(
-                program, limit=np.where(giving, self.row_limits(limits), program.limit)
-            )
-            floors = np.where(program.equal, amount, 0.0)
-            objective, origin, _ = worst_miss(loosened, giving, scale, floors)
-            rest = program.take(np.flatnonzero(~giving & program.hard))
-            found = solve(replace(rest, objective=objective), self._settings)
+            outer = np.where(giving, self._moved(amount * self._outwards), limits)
+            inner = np.where(giving, self._moved(-amount * self._outwards), limits)
+            slopes = np.concatenate([b.row_slopes(outer[b.rows], at) for b in self._blocks])
+            scale = np.where(slopes != 0, np.abs(slopes), 1.0) * self.sizes
+            program = compiled.program_at(outer)
+            from_below = compiled.program_at(inner) if (giving & self._equal).any() else None
+            minimax = Minimax.of(program, giving, scale, from_below)
+            rest = program.take(np.flatnonzero(kept & ~giving))
+            found = solve(replace(rest, objective=minimax.program.objective), self._settings)
             if not isinstance(found, Solution):
                 return found
-            needed = float(self._needed(found.x)[giving].max())
+            at = Point(found.x, found.own)
+            needed = float(self._needed(at)[giving].max())
             critical = np.zeros(len(giving), dtype=bool)
-            critical[origin[found.multipliers.objective > 1e-7]] = True
+            critical[minimax.origin[found.multipliers.objective > 1e-7]] = True
             settled = best is not None and needed >= best.amount - 1e-10 * (1 + abs(needed))
             if best is None or needed < best.amount:
-                best = Loosened(needed, found.x, critical)
+                best = Loosened(needed, at, critical)
             if settled or needed <= 0:
                 break
-            amount = needed
+            amount = needed if np.isfinite(needed) else 10 * amount + 1
         assert best is not None
         return best
 
     def limits_after(self, loosened: Loosened, extra: float = 0.0) -> Floats:
         """Every row's new limit. An equality moves to where the design meets it."""
-        moved = self.stated + self.outwards * loosened.share(extra) * self.sizes
-        positive = (self.outwards < 0) & (self.stated > 0)
-        moved = np.where(positive, np.maximum(moved, 1e-9 * (self._power < 0)), moved)
-        return np.where(self._compiled.program.equal, self.values(loosened.x), moved)
+        moved = self._stated + self._outwards * loosened.share(extra) * self.sizes
+        falling = (self._outwards < 0) & (self._stated > 0)
+        moved = np.where(falling, np.maximum(moved, 1e-9 * self._is_reciprocal), moved)
+        return np.where(self._equal, self.values(loosened.point), moved)
 
 
-def with_priorities(compiled: Compiled, settings: Settings) -> tuple[Program, Floats]:
-    """The programme once limits with a priority have given way, and each row's priority (or 0).
+@dataclass(frozen=True, eq=False)
+class InForce:
+    """The programme once limits with a priority have given way."""
 
-    From the highest priority down, the worst miss is made as small as it can be, then the next.
-    """
-    program = compiled.program
-    priorities = np.zeros(len(program.limit))
+    program: Program
+    # Each row's limit in its own units, and its priority or else 0.
+    limits: Floats
+    priorities: Floats
+
+
+def with_priorities(compiled: Compiled, settings: Settings) -> InForce:
+    """From the highest priority down, the worst miss is made as small as it can be."""
+    program, limits = compiled.program, compiled.limits
+    priorities = np.zeros(len(limits))
     for block in compiled.blocks:
         priorities[block.rows] = getattr(block.source, "priority", None) or 0
     if not priorities.any():
-        return program, priorities
+        return InForce(program, limits, priorities)
     loosener = Loosener(compiled, settings)
     priorities *= loosener.sizes > 0
-    hard_only = replace(program, penalty=np.where(priorities > 0, 0.0, program.penalty))
     for level in np.unique(priorities[priorities > 0])[::-1]:
         giving, waiting = priorities == level, (priorities > 0) & (priorities < level)
+        kept = program.hard & ~waiting
         for rounds_left in reversed(range(_MOST_ROUNDS)):
-            present = replace(program, penalty=np.where(waiting, 0.0, program.penalty))
-            if not giving.any() or Prover(present, settings).check(present.hard).feasible:
+            if not giving.any() or Prover(program, settings).check(kept).feasible:
                 break
-            loosened = loosener.least(present, giving)
+            loosened = loosener.least(limits, kept, giving)
             if isinstance(loosened, Verdict):
                 # The hard limits conflict among themselves, and only they should be named.
-                return hard_only, priorities
+                penalty = np.where(priorities > 0, 0.0, program.penalty)
+                return InForce(
+                    replace(compiled.program, penalty=penalty), compiled.limits, priorities
+                )
             fixed = loosened.critical if rounds_left and loosened.critical.any() else giving
-            limits = loosener.row_limits(loosener.limits_after(loosened))
-            program = replace(program, limit=np.where(fixed, limits, program.limit))
-            giving = giving & ~fixed
-    return program, priorities
+            limits = np.where(fixed, loosener.limits_after(loosened), limits)
+            program, giving = compiled.program_at(limits), giving & ~fixed
+    return InForce(program, limits, priorities)

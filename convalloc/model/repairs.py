@@ -22,7 +22,7 @@ def repaired(compiled: Compiled, margin: float) -> tuple[Compiled, float]:
         return changed(compiled, {".scale": 1 + margin}) if margin else compiled, margin
     loosener, program = Loosener(compiled, settings), first.program
     giving = loosener.rows_of([block.is_negotiable for block in compiled.blocks]) & program.hard
-    loosened = loosener.least(program, giving) if giving.any() else None
+    loosened = loosener.least(first.in_force.limits, program.hard, giving) if giving.any() else None
     if loosened is None or isinstance(loosened, Verdict):
         negotiable = {block.name for block in compiled.blocks if giving[block.rows].all()}
         firm = {name: limit for name, limit in limits.items() if name not in negotiable}
@@ -31,7 +31,7 @@ def repaired(compiled: Compiled, margin: float) -> tuple[Compiled, float]:
             "Loosening the negotiable limits cannot help, because the others conflict among"
             f" themselves. Mark one of these negotiable too. {cause}"
         )
-    values = np.where(giving, loosener.limits_after(loosened, margin), loosener.stated)
+    values = np.where(giving, loosener.limits_after(loosened, margin), compiled.limits)
     for name in limits:
         own = [b.rows for b in compiled.blocks if b.name == name and b.scenario is None]
         if any(giving[rows].any() for rows in own):

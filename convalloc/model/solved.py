@@ -7,13 +7,12 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
-from convalloc._arrays import Floats
 from convalloc.errors import InfeasibleError
 from convalloc.model import tables
 from convalloc.model.audit import Audit
 from convalloc.model.compiled import Compiled
 from convalloc.model.diagnosis import Diagnosis
-from convalloc.model.loosening import with_priorities
+from convalloc.model.loosening import InForce, with_priorities
 from convalloc.solving.optima.feasibility import Verdict
 from convalloc.solving.optima.optimum import Settings
 from convalloc.solving.optima.solve import solve
@@ -40,25 +39,28 @@ def solve_model(
     max_conflicts: int = 3,
 ) -> "Solved":
     """`start` may hold the multipliers of a similar problem."""
-    program, priorities = with_priorities(compiled, settings)
+    in_force = with_priorities(compiled, settings)
+    program = in_force.program
     shapes = (len(program.objective), len(program.limit))
     if start is not None and (len(start.objective), len(start.rows)) != shapes:
         start = None
     outcome = solve(program, settings, start)
     whole = whole or Whole(compiled.statement.quota)
-    return Solved(compiled, program, outcome, settings, whole, priorities, max_conflicts)
+    return Solved(compiled, in_force, outcome, settings, whole, max_conflicts)
 
 
 @dataclass(frozen=True, eq=False)
 class Solved:
     compiled: Compiled
-    # The compiled programme, after any limits with a priority have given way.
-    program: Program
+    in_force: InForce
     outcome: Solution | Verdict
     settings: Settings
     whole: Whole
-    priorities: Floats
     max_conflicts: int
+
+    @cached_property
+    def program(self) -> Program:
+        return self.in_force.program.given(self.outcome.own)
 
     @property
     def is_optimal(self) -> bool:
@@ -66,7 +68,7 @@ class Solved:
 
     @property
     def gave_way(self) -> bool:
-        return bool((self.program.limit != self.compiled.program.limit).any())
+        return bool((self.in_force.limits != self.compiled.limits).any())
 
     @property
     def solution(self) -> Solution:
@@ -84,7 +86,7 @@ class Solved:
 
     @cached_property
     def audit(self) -> Audit:
-        return Audit(self.compiled, self.solution.x)
+        return Audit(self.compiled, self.solution.x, self.solution.own)
 
     @cached_property
     def prices(self) -> Prices:
@@ -100,7 +102,7 @@ class Solved:
     @cached_property
     def priced_limits(self) -> pd.DataFrame:
         """The dual report, indexed by each row's place in the programme."""
-        return tables.limits_table(self.compiled, self.solution.x, self.prices, self.objective)
+        return tables.limits_table(self.compiled, self.audit.point, self.prices, self.objective)
 
     def limits(self) -> pd.DataFrame:
         return self.priced_limits.reset_index(drop=True)
@@ -135,31 +137,35 @@ class Solved:
     @cached_property
     def whole_design(self) -> WholeDesign:
         answer, in_own_units = self._search(self.program), self.compiled.objective_of
-        if answer.x is None and (x := self._with_priorities_giving_more()) is not None:
-            value = in_own_units(self.program.value(x))
-            return WholeDesign("feasible", Audit(self.compiled, x), value)
+        if answer.x is None and (softer := self._with_priorities_giving_more()) is not None:
+            return WholeDesign("feasible", softer, softer.objective)
         if answer.x is None and np.isposinf(answer.bound):
             return WholeDesign("none_exists")
         bound = max(in_own_units(answer.bound), self.lower_bound)
         if answer.x is None:
             return WholeDesign("none_found", lower_bound=bound)
-        value = in_own_units(self.program.value(answer.x))
+        audit = self._audit_of(answer)
+        value = audit.objective
         status: WholeStatus = "optimal" if answer.proven else "feasible"
-        return WholeDesign(status, Audit(self.compiled, answer.x), value, min(bound, value))
+        return WholeDesign(status, audit, value, min(bound, value))
+
+    def _audit_of(self, answer: WholeAnswer) -> Audit:
+        assert answer.x is not None
+        return Audit(self.compiled, answer.x, answer.own)
 
     def _search(self, program: Program) -> WholeAnswer:
         return self.compiled.design.whole_point(program, self.solution, self.settings, self.whole)
 
-    def _with_priorities_giving_more(self) -> Floats | None:
+    def _with_priorities_giving_more(self) -> Audit | None:
         """Whole numbers may need limits with a priority to give a little more, lowest first."""
-        program, solution, priorities = self.program, self.solution, self.priorities
+        program, solution, priorities = self.program, self.solution, self.in_force.priorities
         for level in np.unique(priorities[priorities > 0]):
             dear = 1e3 * (abs(solution.value) or 1.0) / program.scale
             dear += 10 * np.abs(solution.multipliers.rows)
             giving = (priorities > 0) & (priorities <= level)
             answer = self._search(replace(program, penalty=np.where(giving, dear, program.penalty)))
             if answer.x is not None:
-                return answer.x
+                return self._audit_of(answer)
         return None
 
     @cached_property
@@ -167,7 +173,7 @@ class Solved:
         if isinstance(self.outcome, Solution):
             return None
         return Diagnosis(
-            self.compiled, self.program, self.outcome, self.settings, self.max_conflicts
+            self.compiled, self.in_force, self.outcome, self.settings, self.max_conflicts
         )
 
     @property

@@ -9,7 +9,7 @@ import pandas as pd
 from convalloc._arrays import Flags, Floats, same_label
 from convalloc.measures.base import Formula, estimator_of, variables_of
 from convalloc.measures.small_areas import Shrinking, shrinkage
-from convalloc.model.blocks import Block, bound_block
+from convalloc.model.blocks import Block, Point, bound_block
 from convalloc.model.compiled import Compiled
 from convalloc.solving.optima.ties import Prices
 from convalloc.solving.program import FEASIBILITY
@@ -38,13 +38,13 @@ def _is_text(values: Any) -> bool:
 
 
 def limits_table(
-    compiled: Compiled, x: Floats, prices: Prices | None = None, objective: float = 0.0
+    compiled: Compiled, at: Point, prices: Prices | None = None, objective: float = 0.0
 ) -> pd.DataFrame:
     """Every stated row, and the implied bounds that bind or are broken.
 
     The index is each row's place in the programme, where the upper bounds follow the rows.
     """
-    program = compiled.program
+    program, x = compiled.program.given(at.own), at.x
     count, goals = len(program.limit), len(program.objective)
     values, violations = program.rows.values(x), program.violations(x)
     if prices is None:
@@ -56,7 +56,7 @@ def limits_table(
         tied = prices.tied[goals:]
     parts, forced = [], np.zeros(len(x), dtype=bool)
     for block in compiled.blocks:
-        part = _block_columns(block, values[block.rows], x)
+        part = _block_columns(block, values[block.rows], at)
         part["holds"] = violations[block.rows] <= FEASIBILITY
         if (held := block.places) is not None:
             forced[held[block.limits == program.upper[held]]] = True
@@ -66,7 +66,7 @@ def limits_table(
         parts.append(part)
     # Where a stratum must be taken whole anyway, its size is news only if it has a price.
     full = binding[count:] & (~forced | (multipliers[count:] != 0))
-    parts += _upper_bound_columns(compiled, x, full)
+    parts += _upper_bound_columns(compiled, at, full)
     table = joined(parts)
     places, slopes = table.pop("place"), table.pop("slope")
     table["binding"] = binding[places]
@@ -81,8 +81,8 @@ def limits_table(
     return frame(table).set_axis(pd.Index(places))
 
 
-def _block_columns(block: Block, signed_values: Floats, x: Floats) -> Columns:
-    count, (value, limit) = len(block), block.sides_at(signed_values, x)
+def _block_columns(block: Block, signed_values: Floats, at: Point) -> Columns:
+    count, (value, limit) = len(block), block.sides_at(signed_values, at)
     slack = {"<=": limit - value, ">=": value - limit, "==": -np.abs(limit - value)}[block.sense]
     source = block.source
     soft = source is not None and (source.penalty is not None or source.priority is not None)
@@ -95,7 +95,7 @@ def _block_columns(block: Block, signed_values: Floats, x: Floats) -> Columns:
         "limit": limit,
         "value": value,
         "slack": np.where(np.abs(slack) <= 1e-11 * np.abs(limit), 0.0, slack),
-        "slope": block.price_slopes(signed_values),
+        "slope": block.price_slopes(signed_values, at),
         "implied": np.full(count, source is None),
         "soft": np.full(count, soft),
         "scenario": same_label(block.scenario, count),
@@ -103,14 +103,14 @@ def _block_columns(block: Block, signed_values: Floats, x: Floats) -> Columns:
     }
 
 
-def _upper_bound_columns(compiled: Compiled, x: Floats, reached: Flags) -> Iterator[Columns]:
+def _upper_bound_columns(compiled: Compiled, at: Point, reached: Flags) -> Iterator[Columns]:
     design, count = compiled.design, len(compiled.population)
     for kind, unknown in enumerate(design.unknowns):
         places = kind * count + np.flatnonzero(reached[kind * count :][:count])
         name = compiled.implied_name(unknown.bound_name)
         block = bound_block(name, design, places, "<=", design.upper[places], unknown.unit)
         own = {"place": len(compiled.program.limit) + places, "holds": reached[places]}
-        yield _block_columns(block, x[places], x) | own
+        yield _block_columns(block, at.x[places], at) | own
 
 
 def allocation_table(compiled: Compiled, x: Floats) -> pd.DataFrame:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from convalloc._arrays import Floats
 from convalloc._words import counted, number
 from convalloc.model.audit import Audit
 from convalloc.population.allocations import CarriesSizes
@@ -70,6 +71,11 @@ class Evaluation(Outcome, CarriesSizes):
     def measures(self) -> pd.DataFrame:
         """The values of the problem's `report` measures."""
         return self._audit.measures()
+
+    @property
+    def variables(self) -> dict[str, float | Floats]:
+        """The values of the rules' own cvxpy variables, by their names or else by their rules'."""
+        return self._audit.own_values()
 
     def _sizes(self, whole: bool) -> "pd.Series":
         return self.n

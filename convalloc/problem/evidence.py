@@ -13,15 +13,14 @@ class Certificate:
     Attributes:
         violation: The worst relative miss of any limit, recomputed from the sizes.
         gap: The relative distance to a lower bound.
-        bound_source: "multipliers" when that bound was worked out apart from the solver, and
-            "solver" when raw cvxpy made that impossible.
+        bound_source: Always "multipliers": the bound comes from them, apart from the solver.
         route: "conic" or "dual".
         solver: The conic solver, if one was used.
     """
 
     violation: float
     gap: float
-    bound_source: Literal["multipliers", "solver"]
+    bound_source: Literal["multipliers"]
     route: str
     solver: str | None
 
@@ -43,9 +42,8 @@ class Safety:
 
 def certificate_of(solved: Solved) -> Certificate:
     found = solved.solution
-    source: Literal["multipliers", "solver"] = "multipliers" if found.independent else "solver"
     solver = solved.settings.solver if found.route == "conic" else None
-    return Certificate(found.violation, found.gap, source, found.route, solver)
+    return Certificate(found.violation, found.gap, "multipliers", found.route, solver)
 
 
 def safety_of(solved: Solved) -> Safety | None:

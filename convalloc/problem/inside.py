@@ -26,6 +26,8 @@ H = TypeVar("H", bound=Holder)
 
 
 def compiled_of(problem: Holder) -> Compiled:
+    """At the values that its cvxpy Parameters have now."""
+    problem._compiled = problem._compiled.current()
     return problem._compiled
 
 
@@ -40,8 +42,8 @@ def with_origin(problem: H, origin: Origin) -> H:
 
 
 def notices_of(problem: Holder) -> tuple[str, ...]:
-    return origin_of(problem).notices + compiled_of(problem).notices
+    return origin_of(problem).notices + problem._compiled.notices
 
 
 def input_paths(problem: Holder) -> tuple[str, ...]:
-    return origin_of(problem).paths + compiled_of(problem).population.cells.table.paths
+    return origin_of(problem).paths + problem._compiled.population.cells.table.paths

@@ -13,14 +13,16 @@ from convalloc.model.compiled import Compiled
 from convalloc.model.repairs import repaired
 from convalloc.model.solved import solve_model
 from convalloc.model.statement import Constraint, Objective, Statement, named
+from convalloc.model.written import written
 from convalloc.population.allocations import read_point
 from convalloc.population.cells import PerStratum
 from convalloc.population.scenarios import Scenario
 from convalloc.population.strata import Strata
 from convalloc.problem.evaluation import Evaluation
-from convalloc.problem.inside import Holder
+from convalloc.problem.inside import Holder, compiled_of
 from convalloc.problem.repair import Repair
 from convalloc.problem.result import Result
+from convalloc.reports import mathematics
 from convalloc.solving.optima.optimum import Route, Settings
 from convalloc.solving.whole_numbers.integers import Whole
 from convalloc.tables import ranges
@@ -32,6 +34,8 @@ if TYPE_CHECKING:
 
 class Problem(Holder):
     """What to minimise and what must hold. A problem never changes; its methods return new ones.
+
+    It prints as its mathematical statement, which a notebook typesets.
 
     Args:
         strata: The population.
@@ -78,6 +82,12 @@ class Problem(Holder):
             f"  minimise {self.minimize.describe()}",
         ]
         return "\n".join(lines + [f"  {n}: {c.describe()}" for n, c in self.subject_to.items()])
+
+    def __str__(self) -> str:
+        return mathematics.to_text(self.title, written(self._compiled))
+
+    def _repr_latex_(self) -> str:
+        return mathematics.to_latex(self.title, written(self._compiled))
 
     @property
     def strata(self) -> Strata:
@@ -164,7 +174,7 @@ class Problem(Holder):
                 `"name.rho"` for one place. `"name.scale"` multiplies a limit, and `"scale"`
                 multiplies every negotiable limit.
         """
-        return self._restated(changed(self._compiled, values))
+        return self._restated(changed(compiled_of(self), values))
 
     def solve(
         self,
@@ -189,7 +199,7 @@ class Problem(Holder):
             time_limit = ranges.POSITIVE.check(time_limit, "time_limit")
         most = int(ranges.COUNT.check(max_conflicts, "max_conflicts"))
         whole = Whole(self.quota, bool(exact), time_limit)
-        result = Result(self, solve_model(self._compiled, settings, None, whole, most))
+        result = Result(self, solve_model(compiled_of(self), settings, None, whole, most))
         if exact and result.status == "optimal":
             result.integer  # noqa: B018 (the search was asked for, so its time is spent here)
         return result
@@ -203,7 +213,7 @@ class Problem(Holder):
             column: A table's column of sizes: by default `n_integer`, else `n`.
         """
         x = read_point(allocation, self._compiled.design, column)
-        return Evaluation(self, Audit(self._compiled, x))
+        return Evaluation(self, Audit.of(compiled_of(self), x))
 
     def repair(self, *, margin: float | str = 0.0) -> Repair:
         """Loosen the negotiable limits by the least common share that lets a design exist.
@@ -211,14 +221,14 @@ class Problem(Holder):
         Args:
             margin: Adds to that share, which leaves room for whole numbers.
         """
-        looser, share = repaired(self._compiled, ranges.SHARE.check(margin, "margin"))
+        looser, share = repaired(compiled_of(self), ranges.SHARE.check(margin, "margin"))
         return Repair(self._restated(looser), self._compiled, share)
 
     def to_cvxpy(self) -> "CvxpyProblem":
-        """The scaled cvxpy problem, with expressions `n`, `f`, `k` and `measure` attached."""
+        """The problem as a cvxpy model, with each limit under its name. See `CvxpyProblem`."""
         from convalloc.model.export import export
 
-        return export(self._compiled)
+        return export(compiled_of(self))
 
 
 def _settings(route: Route, solver: str | None) -> Settings:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Literal
 
 import pandas as pd
 
+from convalloc._arrays import Floats
 from convalloc.model.solved import Solved
 from convalloc.population.allocations import CarriesSizes
 from convalloc.problem import result_contents, sentences
@@ -87,6 +88,11 @@ class Result(Outcome, CarriesSizes):
     def measures(self) -> pd.DataFrame:
         """The values of the problem's `report` measures."""
         return self._solved.audit.measures()
+
+    @property
+    def variables(self) -> dict[str, float | Floats]:
+        """The values of the rules' own cvxpy variables, by their names or else by their rules'."""
+        return self._solved.audit.own_values()
 
     @cached_property
     def integer(self) -> IntegerDesign:

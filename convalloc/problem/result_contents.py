@@ -5,8 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from convalloc._arrays import same_label
 from convalloc._words import number
+from convalloc.model.audit import Audit
 from convalloc.model.solved import Solved
+from convalloc.model.tables import frame, joined
 from convalloc.problem import sections, sentences
 from convalloc.problem.evidence import Safety, certificate_of
 from convalloc.problem.whole_numbers import IntegerDesign, whole_sentence
@@ -42,6 +45,8 @@ def optimal(solved: Solved, whole: IntegerDesign, safety: Safety | None) -> Cont
     if len(goals := solved.objective_rows()) > 1:
         tables.append(_maximum(goals.assign(unit=unit)))
     tables += [sections.allocation(solved.allocation()), sections.measures(audit.measures())]
+    if audit.own.values:
+        tables.append(_own_variables(audit))
     return Contents(
         "result",
         _HEADING,
@@ -74,6 +79,21 @@ def _dual_report(rows: pd.DataFrame) -> Section:
             " the bound rises by one, or by one percentage point (/pt)."
         ),
         sheet_note="shadow_price is a local rate per unit of the limit: for a CV, per 100 points.",
+    )
+
+
+def _own_variables(audit: Audit) -> Section:
+    """A vector or a matrix has a row for each `entry`, counted from 0 along its rows."""
+    parts = [
+        {
+            "name": same_label(name, value.size),
+            "entry": np.arange(value.size),
+            "value": value.ravel(),
+        }
+        for name, value in audit.own.values.items()
+    ]
+    return Section(
+        "variables", "The rules' own variables", frame(joined(parts)), ("name", "entry", "value")
     )
 
 

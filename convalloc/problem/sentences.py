@@ -117,10 +117,7 @@ def safety(found: Safety | None, unit: str) -> list[str]:
 
 def certificate(proof: Certificate) -> str:
     method = "Newton's method on the dual" if proof.solver is None else proof.solver.title()
-    text = (
+    return (
         f"Certified (route: {proof.route}, {method}): no limit is missed by 1e-8, and the gap to a"
         " lower bound is under 1e-6."
     )
-    if proof.bound_source == "solver":
-        text += " Because of raw cvxpy, that bound is the solver's own."
-    return text

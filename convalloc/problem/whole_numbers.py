@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from convalloc._arrays import Floats
 from convalloc._words import number, quantity
 from convalloc.errors import InfeasibleError
 from convalloc.model.audit import Audit
@@ -59,6 +60,11 @@ class IntegerDesign(CarriesSizes):
     def constraints(self) -> pd.DataFrame:
         """What the whole numbers achieve against every limit."""
         return self._design().limits()
+
+    @property
+    def variables(self) -> dict[str, float | Floats]:
+        """The values of the rules' own cvxpy variables, by their names or else by their rules'."""
+        return self._design().own_values()
 
     def _design(self) -> Audit:
         if self._audit is None:

@@ -68,7 +68,8 @@ def summarized(
 def _used(document: ProblemDocument) -> Iterator[object]:
     """Every value that may name a column to group by, to filter on or to read per group."""
     yield from (document.min_n, document.existing)
-    for section in (*document.minimize, *document.constraint, *document.report):
+    bases = [own.relative_to for own in (*document.constraint, *document.report) if own.relative_to]
+    for section in (*document.minimize, *document.constraint, *document.report, *bases):
         yield from section.by if isinstance(section.by, list) else [section.by]
         yield from section.where or ()
         yield from section.stated("priorities", "rho", "weights", "max", "min", "equal").values()

@@ -4,15 +4,21 @@ import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
-from convalloc.errors import InputError, listing, unknown
+from convalloc.errors import InputError, about, listing, unknown
 from convalloc.measures.base import Measure
-from convalloc.measures.combinations import Maximum, Sum
+from convalloc.measures.combinations import Combined, Maximum, Sum
 from convalloc.measures.criteria import G1, Bankier, Longford, MolefeClark
 from convalloc.measures.limits import Limit, Sense
 from convalloc.measures.named_estimators import ESTIMATORS
 from convalloc.measures.precision import CV, SE, MarginOfError, RelativeVariance, Variance
+from convalloc.measures.quotients import WeightingEffect, WeightRatio
 from convalloc.measures.sizes import Cost, Respondents, SampleSize, SamplingFraction, Weight
-from convalloc.problem_files.schema import ConstraintSection, MeasureSection, ObjectiveSection
+from convalloc.problem_files.schema import (
+    ConstraintSection,
+    MeasureSection,
+    ObjectiveSection,
+    ReportSection,
+)
 
 MEASURES: dict[str, Any] = {
     "sample_size": SampleSize,
@@ -20,6 +26,8 @@ MEASURES: dict[str, Any] = {
     "cost": Cost,
     "sampling_fraction": SamplingFraction,
     "weight": Weight,
+    "weight_ratio": WeightRatio,
+    "weighting_effect": WeightingEffect,
     "variance": Variance,
     "relative_variance": RelativeVariance,
     "se": SE,
@@ -40,6 +48,14 @@ def _fields(kind: Any) -> list[str]:
 
 
 def measure_of(section: MeasureSection) -> Measure:
+    measure = _own_measure(section)
+    if not isinstance(section, ReportSection) or section.relative_to is None:
+        return measure
+    with about("relative_to"):
+        return measure / _own_measure(section.relative_to)
+
+
+def _own_measure(section: MeasureSection) -> Measure:
     if section.measure not in MEASURES:
         raise InputError(unknown("measure", section.measure, MEASURES))
     kind, given = MEASURES[section.measure], section.stated(*_ARGUMENTS)
@@ -61,10 +77,10 @@ def measure_of(section: MeasureSection) -> Measure:
     measure: Measure = kind(**given)
     if section.combine is None:
         if section.weights is not None:
-            raise InputError('weights need combine = "sum" or "max".')
+            raise InputError('weights need combine = "sum", "max" or "min".')
         return measure
     weights = 1.0 if section.weights is None else section.weights
-    return measure.sum(weights) if section.combine == "sum" else measure.max(weights)
+    return Combined(measure, section.combine, weights)
 
 
 def objective_of(sections: list[ObjectiveSection]) -> Measure:

@@ -76,7 +76,7 @@ class MeasureSection(Section):
     between_variance: float | None = None
     confidence: str | float | None = None
     weighting: str | None = None
-    combine: Literal["sum", "max"] | None = None
+    combine: Literal["sum", "max", "min"] | None = None
     weights: Value | None = None
 
 
@@ -87,6 +87,7 @@ class ObjectiveSection(MeasureSection):
 
 class ReportSection(MeasureSection):
     name: str | None = None
+    relative_to: MeasureSection | None = None
 
 
 class ConstraintSection(ReportSection):
@@ -188,6 +189,8 @@ def _explain(fault: Any, raw: dict[str, Any]) -> str:
             which = repr(name) if name else f"number {path[1] + 1}"
             place = "In [minimize]" if path[0] == "minimize" else f"In [[{path[0]}]] {which}"
         path = path[depth:]
+        if path[0] == "relative_to" and len(path) > 1:
+            section, place, path = MeasureSection, f"{place}, relative_to", path[1:]
     key = str(path[0])
     if fault["type"] == "extra_forbidden":
         if section is not ProblemDocument and key in ("title", "min_n", "existing", "quota"):

@@ -7,11 +7,6 @@ from convalloc.reports.contents import Contents
 
 Lines = list[tuple[str, str]]
 
-_BOUND_SOURCES = {
-    "multipliers": "the multipliers, apart from the solver",
-    "solver": "the solver itself",
-}
-
 
 def certificate_lines(report: Contents) -> Lines:
     if not (proof := report.facts.get("certificate")):
@@ -24,7 +19,7 @@ def certificate_lines(report: Contents) -> Lines:
         *first,
         ("Relative gap", number(proof["gap"], 2)),
         ("Worst relative miss", number(proof["violation"], 2)),
-        ("Bound from", _BOUND_SOURCES[proof["bound_source"]]),
+        ("Bound from", "the multipliers, apart from the solver"),
         ("Route", ", ".join(filter(None, (proof["route"], proof["solver"])))),
     ]
 

@@ -22,6 +22,16 @@ class Box:
     lower_row: Ints
     upper_row: Ints
 
+    @property
+    def is_empty(self) -> bool:
+        return bool((self.lower > self.upper).any())
+
+    def snapped(self, x: Floats, within: float) -> Floats:
+        """x with the variables that are as good as at a bound put on it."""
+        tolerance = within * np.maximum(x, 1.0)
+        snapped = np.where(self.upper - x <= tolerance, self.upper, x)
+        return np.where(x - self.lower <= tolerance, self.lower, snapped)
+
 
 class BoundRows:
     """The hard rows that involve one variable, in one of two forms:

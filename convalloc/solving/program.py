@@ -1,12 +1,13 @@
 """A convex programme over a box, and what counts as solving it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from convalloc._arrays import Flags, Floats, Ints, ratio
-from convalloc.solving.raw import RawRows, split_rows, variables_at
+from convalloc.solving.rules.rows import INVERSE, Own, RawRows, split_rows
+from convalloc.solving.rules.tangents import Tangents
 from convalloc.solving.shape import Shape, stack
 
 # "Optimal" means that no row is broken by more than the first, and the gap is below the second.
@@ -39,6 +40,9 @@ class Functions:
         count = len(self.shape)
         return Functions(self.shape.take(rows[rows < count]), split_rows(self.raw, rows - count))
 
+    def given(self, own: Own) -> "Functions":
+        return Functions(self.shape, tuple(block.given(own) for block in self.raw))
+
     def mapped(self, factors: Floats, shifts: Floats) -> "Functions":
         """`factors * rows + shifts`."""
         ends = np.cumsum([len(part) for part in self._parts])[:-1]
@@ -67,13 +71,30 @@ class Program:
     def has_raw(self) -> bool:
         return bool(self.objective.raw or self.rows.raw)
 
-    @cached_property
+    @property
+    def raw(self) -> tuple[RawRows, ...]:
+        return self.objective.raw + self.rows.raw
+
+    @property
     def raw_uses_inverse(self) -> bool:
-        if not self.has_raw:
-            return False
-        x, inverse = variables_at(self.upper)
-        parts = [block.expression(x, inverse) for block in self.objective.raw + self.rows.raw]
-        return any(unknown.id == inverse.id for part in parts for unknown in part.variables())
+        return any(INVERSE in block.source.variables for block in self.raw)
+
+    def given(self, own: Own) -> "Program":
+        """The programme with the rules' own variables at these values."""
+        if not own.values:
+            return self
+        return replace(self, objective=self.objective.given(own), rows=self.rows.given(own))
+
+    @cached_property
+    def kind_order(self) -> Ints:
+        """Counting the objective's rows first, the places of those in the shape, then the rest."""
+        is_raw = [np.arange(len(part)) >= len(part.shape) for part in (self.objective, self.rows)]
+        return np.argsort(np.concatenate(is_raw), kind="stable")
+
+    def by_kind(self, values: "Multipliers") -> tuple[Floats, Floats]:
+        """A value for each row, as those of `stacked` and those of `raw`."""
+        ordered = np.concatenate([values.objective, values.rows])[self.kind_order]
+        return ordered[: len(self.stacked)], ordered[len(self.stacked) :]
 
     @cached_property
     def hard(self) -> Flags:
@@ -154,7 +175,9 @@ class Solution:
     route: str
     # Whether Newton's method converged, so that sizes and prices are exact to rounding.
     refined: bool
-    independent: bool
+    own: Own = field(default_factory=Own)
+    # The linear rows that stood for the rules in the proof; None if it needed none of them.
+    tangents: Tangents | None = None
 
     @property
     def certified(self) -> bool:

@@ -215,6 +215,14 @@ class Shape:
     def summed(self, weights: Floats) -> "Shape":
         return self.mixed(as_matrix(weights[None, :]))
 
+    def same_as(self, other: "Shape") -> bool:
+        return (
+            np.array_equal(self.constant, other.constant)
+            and self.terms.same_as(other.terms)
+            and not (self.linear - other.linear).count_nonzero()
+            and not (self.coefficients - other.coefficients).count_nonzero()
+        )
+
     def widened(self, width: int) -> "Shape":
         """The same rows over further variables, which they do not involve."""
         if width == self.width:

@@ -209,7 +209,7 @@ def as_problem(problem: Problem | Strata) -> Problem:
 
 def audit_of(problem: Problem, n: Floats) -> Audit:
     compiled = compiled_of(problem)
-    return Audit(compiled, compiled.design.point_for(n))
+    return Audit.of(compiled, compiled.design.point_for(n))
 
 
 def _powers(strata: Strata, p: float) -> Floats:

@@ -11,7 +11,6 @@ from convalloc.errors import require
 from convalloc.model.changes import unit_of
 from convalloc.model.tables import frame
 from convalloc.problem import sections
-from convalloc.problem.inside import compiled_of
 from convalloc.problem.outcome import Outcome
 from convalloc.problem.problem import Problem
 from convalloc.problem.result import Result, solved_of
@@ -64,7 +63,7 @@ class WhatIf(Outcome):
         """Prices times the changes of their limits; None if there is no price to go by."""
         if self._before.status == "infeasible" or self._changes_a_parameter():
             return None
-        old, new = self._compiled, compiled_of(self._after.problem)
+        old, new = self._compiled, solved_of(self._after).compiled
         moves = np.zeros(len(old.program.limit) + old.design.width)
         stated = (block for block in new.blocks if block.source is not None)
         for block in old.blocks:

@@ -86,8 +86,7 @@ def test_no_weight_more_than_five_times_another(unknown):
     floor = least_size().solve().n["PE"] / 280 / 5
     by_hand = least_size(floor=ca.SamplingFraction(by="province") >= floor).solve()
     assert result.objective == pytest.approx(by_hand.objective, rel=1e-7)
-    assert result.certificate.bound_source == "solver"
-    assert "the solver's own" in " ".join(str(result).split())
+    assert result.certificate.bound_source == "multipliers"
     assert_price_by_nudging(problem, "spread", rel=1e-3, step=1e-3, stated=0)
     assert_price_by_nudging(problem, "island", rel=1e-3, step=1e-3)
     weights = provinces()["N"].to_numpy() / result.integer.n.to_numpy()
@@ -146,7 +145,12 @@ def test_a_reward_for_large_k_that_cannot_be_met_is_refused():
             "Limit 'raw': This constraint is not convex",
         ),
         (lambda d: cp.sum(d.n), ca.InputError, "Expected cvxpy constraints"),
-        (lambda d: d.n <= cp.Variable(), ca.InputError, "not variables of its own"),
+        (lambda d: d.n <= cp.Variable(integer=True), ca.NonConvexError, "cannot be integer"),
+        (lambda d: d.n <= np.inf, ca.InputError, "Limit 'raw': This rule has a number that is not"),
+        (lambda d: cp.norm(d.n - np.inf) <= 5, ca.InputError, "not finite"),
+        (lambda d: d.measure(ca.CV()) >= 0.01, ca.NonConvexError, "not convex"),
+        (lambda d: d.measure(ca.CV()) <= cp.Variable(), ca.NonConvexError, "only with a number"),
+        (lambda d: d.measure("cv") <= 1, ca.InputError, "Expected a measure"),
         (lambda d: d.n[d.where(region="est")] <= 9, ca.DataError, "Did you mean"),
     ],
 )

@@ -92,7 +92,7 @@ class UnitsInTheFirst(ca.Measure):
     [
         UnitsInTheFirst() <= 200,
         ca.SampleSize(where={"id": "a"}) <= 200,
-        ca.CvxpyConstraint(lambda design: cp.max(design.n[:1]) <= 200),
+        ca.CvxpyConstraint(lambda design: cp.square(design.n[0]) <= 200**2),
     ],
 )
 def test_one_column_per_stratum_means_the_units(limit):

@@ -107,8 +107,8 @@ class SamplingDesign(ABC):
         return np.concatenate([unknown.cost for unknown in self.unknowns])
 
     def units(self, x: Floats) -> Floats:
-        """Each stratum's sample size."""
-        return x[: len(self.population)]
+        """Each stratum's sample size, from a point or from a cvxpy expression for one."""
+        return x if len(self.unknowns) == 1 else x[: len(self.population)]
 
     def columns(self, x: Floats) -> dict[str, Floats]:
         """A point as the columns of an allocation."""

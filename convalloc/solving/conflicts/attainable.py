@@ -49,7 +49,7 @@ class Attainable:
         if verdict.point is None:
             self._suspects &= verdict.weights != 0
             return np.nan
-        return self._by_minimising(row, others, verdict.point)
+        return self._by_minimising(row, others, verdict)
 
     def _by_shifting(self, row: int, others: Flags) -> float | None:
         """Move the limit as far as the current proof demands, improve the proof, and repeat.
@@ -106,10 +106,12 @@ class Attainable:
         moved = replace(dual, lower=ends) if is_lower else replace(dual, upper=ends)
         return moved.at(iterate.multipliers, iterate.x)
 
-    def _by_minimising(self, row: int, others: Flags, point: Floats) -> float:
+    def _by_minimising(self, row: int, others: Flags, feasible: Verdict) -> float:
         """For an equality, the nearest value is on the side where the other rows' points lie."""
         program, weights = self._program, self._whole.weights
-        short = program.equal[row] and program.rows.values(point)[row] < program.limit[row]
+        assert feasible.point is not None
+        there = program.given(feasible.own).rows.values(feasible.point)[row]
+        short = program.equal[row] and there < program.limit[row]
         sign, kept = -1.0 if short else 1.0, np.flatnonzero(others)
         goal = program.rows.take(np.array([row])).mapped(np.array([sign]), np.zeros(1))
         start = Multipliers(np.ones(1), weights[kept] / (abs(weights[row]) or 1.0))
@@ -120,7 +122,7 @@ class Attainable:
 
     def _is_infinite(self, row: int, x: Floats) -> bool:
         """Whether the row is finite only because a size is not quite zero."""
-        own = self._program.rows.take(np.array([row]))
+        own = self._program.rows.take(np.array([row])).shape
         return bool(np.isinf(own.values(x * (x > _AS_GOOD_AS_ZERO))).any())
 
 

@@ -9,19 +9,23 @@ the other: its x if that miss is zero, and its multipliers if not.
 """
 
 import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from convalloc._arrays import Flags, Floats, Ints, entry_rows, ratio, zeros
+from convalloc._arrays import Flags, Floats, entry_rows, ratio, zeros
 from convalloc.errors import SolveError
 from convalloc.solving.bounds import BoundRows, Box
 from convalloc.solving.lagrangian import WeightedSum, lower_bound
 from convalloc.solving.optima.dual import Dual, Iterate, first_guess
+from convalloc.solving.optima.minimax import Minimax
 from convalloc.solving.optima.newton import maximise_dual
-from convalloc.solving.optima.optimum import Search, Settings
-from convalloc.solving.program import Functions, Program
-from convalloc.solving.shape import Shape, stack
+from convalloc.solving.optima.optimum import Settings
+from convalloc.solving.optima.with_rules import guessed_own, search_for
+from convalloc.solving.program import Functions, Program, Solution
+from convalloc.solving.rule_bounds import Lagrangian, RuleProof
+from convalloc.solving.rules.rows import Own
+from convalloc.solving.shape import Shape
 
 # The two overlap, so every case can be decided, and both lie within the certificate's 1e-8.
 PROVED_MISS = 2e-9
@@ -38,6 +42,7 @@ class Verdict:
     weights: Floats
     # The point's violation, or the least violation that the weights prove.
     miss: float
+    own: Own = field(default_factory=Own)
 
     @property
     def feasible(self) -> bool:
@@ -91,7 +96,7 @@ class Prover:
                 verdict = verdict or self._by_newton(box, general, None, early)
             if verdict:
                 return verdict
-        return self._by_minimax(box, general)
+        return self._by_minimax(box, kept)
 
     def proved_miss(self, kept: Flags, weights: Floats) -> float:
         """The least violation of the kept rows that these weights prove, without any search."""
@@ -130,8 +135,6 @@ class Prover:
         miss = float(self.program.violations(x)[general].max())
         if miss <= TOLERATED_MISS:
             return Verdict(x, weights, max(miss, 0.0))
-        if weights[self._raw].any():
-            return None
         proved, x = self._proof(box, weights[self._general], x)
         if not proved > PROVED_MISS:
             return None
@@ -204,47 +207,59 @@ class Prover:
         weights[self._general] = iterate.multipliers
         return self._verdict(box, general, iterate.x, weights)
 
-    def _by_minimax(self, box: Box, general: Flags) -> Verdict:
+    def _by_minimax(self, box: Box, kept: Flags) -> Verdict:
         """The same by every method there is, with an equality as two inequalities."""
-        program, scale = self.program, self.program.scale
-        misses, origin, signs = worst_miss(program, general, scale, 0 * scale)
-        minimax = replace(
-            program.take(np.arange(0)), objective=misses, lower=box.lower, upper=box.upper
-        )
-        for found in Search(minimax, self._settings).candidates(None):
-            if found is None:
-                continue
-            shares = found.multipliers.objective
-            shares = np.where(shares > (0 if found.independent else 1e-7), shares, 0.0)
-            weights = np.zeros(len(general))
-            np.add.at(weights, origin, signs * shares / scale[origin])
-            if verdict := self._verdict(box, general, found.x, weights):
-                return verdict
-            if not found.independent and found.bound - 1 > PROVED_MISS:
-                held = np.abs(found.box_slopes) * np.maximum(found.x, 1) > 1e-7
-                at_bounds = np.where(found.box_slopes > 0, box.lower, box.upper)
-                priced = self.bounds.price(box, at_bounds, found.box_slopes * held, weights)[0]
-                return Verdict(None, priced, found.bound - 1)
+        general, scale = kept & ~self.bounds.is_bound, self.program.scale
+        for _ in range(2 if self.program.has_raw else 1):
+            minimax = Minimax.of(
+                replace(self.program, lower=box.lower, upper=box.upper), general, scale
+            )
+            for found in filter(None, search_for(minimax.program, self._settings).candidates(None)):
+                if verdict := self._verdict_of(minimax, found, box, kept):
+                    return verdict
+                # A rule can be of quite another size here than in the middle of the box.
+                sizes = self.program.given(found.own).sizes(found.x)
+                scale = np.where(sizes > 0, sizes, scale)
         raise SolveError(
             "The limits could be proved neither attainable nor in conflict. They may sit on the"
             " very edge of what is possible: loosen or tighten one slightly."
         )
 
+    def _verdict_of(
+        self, minimax: Minimax, found: Solution, box: Box, kept: Flags
+    ) -> Verdict | None:
+        general, weights = kept & ~self.bounds.is_bound, minimax.weights(found)
+        if not minimax.program.has_raw:
+            return self._verdict(box, general, found.x, weights)
+        miss = float(self.program.given(found.own).violations(found.x)[general].max())
+        if miss <= TOLERATED_MISS:
+            return Verdict(found.x, weights, max(miss, 0.0), found.own)
+        if found.tangents is None or not found.bound - 1 > PROVED_MISS:
+            return None
+        # The bounds that hold the Lagrangian's minimiser are part of the proof. If those alone are
+        # not enough, so are all the others.
+        proof = RuleProof(found.multipliers, found.tangents)
+        lagrangian = Lagrangian(minimax.program, box, proof)
+        x = lagrangian.sum.minimiser(lagrangian.lower, lagrangian.upper, found.x)
+        weights = self.bounds.price(box, x, lagrangian.sum.slopes(x), weights)[0]
+        wider = Lagrangian(minimax.program, self.bounds.box(weights != 0), proof)
+        if not wider.bound(found.x) - 1 > PROVED_MISS:
+            weights[kept & self.bounds.is_bound & (weights == 0)] = 1e-300
+        # A rule also keeps x inside its domain, which takes no multiplier on its rows.
+        confines = [np.full(len(own), bool(own.source.domain)) for own in self.program.rows.raw]
+        weights[self._raw][np.concatenate(confines) & (kept & (weights == 0))[self._raw]] = 1e-300
+        return Verdict(None, weights, found.bound - 1)
 
-def worst_miss(
-    program: Program, chosen: Flags, scale: Floats, allowed: Floats
-) -> tuple[Functions, Ints, Floats]:
-    """Rows of `1 + miss / scale - allowed` to minimise the largest of, with each one's source.
 
-    The 1 gives the gap something to be relative to. An equality yields a row for each sign.
-    """
-    above, below = np.flatnonzero(chosen), np.flatnonzero(chosen & program.equal)
-    sides = []
-    for rows, sign in ((above, 1.0), (below, -1.0)):
-        factors = sign / scale[rows]
-        shifts = 1 - allowed[rows] - factors * program.limit[rows]
-        sides.append(program.rows.take(rows).mapped(factors, shifts))
-    misses = Functions(stack([side.shape for side in sides]), sides[0].raw + sides[1].raw)
-    origin = np.concatenate([above, below])
-    order = np.argsort(origin >= len(program.rows.shape), kind="stable")
-    return misses, origin[order], np.repeat([1.0, -1.0], [len(above), len(below)])[order]
+def least_miss_own(program: Program, settings: Settings) -> Own:
+    """The own variables with which the hard rows are missed least."""
+    guess = guessed_own(program, program.middle)
+    minimax = Minimax.of(program, program.hard, program.given(guess).scale)
+    best, least = guess, np.inf
+    for found in filter(None, search_for(minimax.program, settings).candidates(None)):
+        own = Own({**guess.values, **found.own.values}, {**guess.sizes, **found.own.sizes})
+        if (miss := program.given(own).violation(found.x)) < least:
+            best, least = own, miss
+        if least <= 1e-10 or found.bound - 1 > CLEAR_MISS:
+            break
+    return best

@@ -17,20 +17,18 @@ and `solve.py` takes candidates until one is good enough.
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 
-from convalloc._arrays import Floats, ratio
+from convalloc._arrays import Floats
 from convalloc.solving.bounds import BoundRows
 from convalloc.solving.certificate import admissible, dual_bound, relative_gap, tidied
 from convalloc.solving.optima.dual import Dual, Iterate, first_guess
 from convalloc.solving.optima.newton import maximise_dual
 from convalloc.solving.optima.path import follow_path
 from convalloc.solving.program import Multipliers, Program, Solution
-
-if TYPE_CHECKING:
-    from convalloc.solving.optima.conic import ConicAnswer
+from convalloc.solving.rules.rows import Own
 
 Route: TypeAlias = Literal["auto", "conic", "dual"]
 
@@ -54,7 +52,7 @@ class Settings:
 
 
 class Search:
-    """Candidate answers for a programme whose bounds do not cross, cheapest first."""
+    """Candidate answers, cheapest first, for a programme with no rule and no crossed bounds."""
 
     def __init__(self, program: Program, settings: Settings) -> None:
         self.program, self._settings = program, settings
@@ -63,12 +61,6 @@ class Search:
         self._objective_rows = len(program.objective.shape)
         # Set when the dual's value passes anything that the objective can reach.
         self.looks_infeasible = False
-        # By what share raw rows pushed the conic model's 1/x above the true reciprocal.
-        self.looseness = 0.0
-
-    @property
-    def crossed(self) -> bool:
-        return bool((self.box.lower > self.box.upper).any())
 
     @cached_property
     def dual(self) -> Dual:
@@ -91,29 +83,26 @@ class Search:
         )
 
     @cached_property
-    def _middle(self) -> Floats:
+    def middle(self) -> Floats:
         return np.clip(self.program.middle, self.box.lower, self.box.upper)
 
     @cached_property
     def guess(self) -> Iterate:
         multipliers = np.zeros(len(self.dual.targets))
         multipliers[: self._objective_rows] = 1 / max(self._objective_rows, 1)
-        return first_guess(self.dual, self._middle, multipliers)
+        return first_guess(self.dual, self.middle, multipliers)
 
     def candidates(self, start: Multipliers | None) -> Iterator[Solution | None]:
         """One answer after another. None marks the end of a method that certified nothing."""
-        route, has_raw = self._settings.route, self.program.has_raw
-        dual_first = self._dual_goes_first()
-        if dual_first and not has_raw:
+        route = self._settings.route
+        if dual_first := self._dual_goes_first():
             if start is not None:
                 yield self._assess(self._newton(self._iterate_at(start), steps=25), "dual")
             yield from self._refinements(self.guess, None, "dual")
             yield None
         if route != "dual":
             yield from self._conic_candidates()
-            if has_raw:
-                yield from self._conic_candidates(fine=True)
-        if route == "auto" and not dual_first and not has_raw:
+        if route == "auto" and not dual_first:
             yield from self._refinements(self.guess, None, "dual")
 
     def _dual_goes_first(self) -> bool:
@@ -123,31 +112,18 @@ class Search:
         is_large = len(program.upper) >= LARGE
         return settings.prefer_dual or (is_large and program.stacked.terms.separable)
 
-    def _conic_candidates(self, fine: bool = False) -> Iterator[Solution | None]:
+    def _conic_candidates(self) -> Iterator[Solution | None]:
         """Each try scales the model by the last one's answer, and later tries are tighter."""
         from convalloc.solving.optima.conic import ConicModel
 
-        program, rough, bound = self.program, self.rough_point(), -np.inf
-        margins = np.zeros(len(program.limit))
+        rough = self.rough_point()
         for attempt in range(_CONIC_TRIES):
-            inset = replace(program, limit=program.limit - margins) if margins.any() else program
-            model = ConicModel(inset, self.box, ~self.bounds.is_bound, rough)
-            answer = model.solve(self._settings.solver, program.has_raw or attempt > 0, fine)
+            model = ConicModel(self.program, self.box, ~self.bounds.is_bound, rough, Own())
+            answer = model.solve(self._settings.solver, attempt > 0)
             if answer is None:
-                rough = np.sqrt(np.maximum(rough, 1.0) * self._middle)
-                yield None
-                continue
-            rough = np.clip(answer.x, self.box.lower, self.box.upper)
-            if program.has_raw:
-                self.looseness = float(np.max(ratio(answer.x, answer.by_inverse, 1.0)) - 1)
-                bound = bound if margins.any() else max(bound, answer.bound)
-                yield self._on_trust(answer, bound)
-                # Nothing can refine this answer, so aim inside the rows that it just missed.
-                near_miss = (
-                    (np.abs(program.violations(rough)) < 1e-5) & program.hard & ~program.equal
-                )
-                margins += 2 * (attempt > 0) * near_miss * np.maximum(program.misses(rough), 0)
+                rough = np.sqrt(np.maximum(rough, 1.0) * self.middle)
             else:
+                rough = np.clip(answer.x, self.box.lower, self.box.upper)
                 iterate = self._iterate_at(answer.multipliers, rough)
                 yield from self._refinements(iterate, rough, "conic")
                 yield self._assess(replace(iterate, x=rough), "conic")
@@ -155,10 +131,10 @@ class Search:
 
     def rough_point(self) -> Floats:
         """Sizes of about the right magnitude, to scale the conic model by."""
-        if self.program.objective.raw or not self.dual.adjustable.any():
-            return self._middle if self.program.has_raw else self.guess.x
+        if not self.dual.adjustable.any():
+            return self.guess.x
         # A variable that the guess leaves at a far bound may well belong elsewhere.
-        return np.clip(self.guess.x, self._middle / 1e3, self._middle * 1e3)
+        return np.clip(self.guess.x, self.middle / 1e3, self.middle * 1e3)
 
     def _iterate_at(self, multipliers: Multipliers, near: Floats | None = None) -> Iterate:
         valid = admissible(self.program, multipliers)
@@ -226,7 +202,6 @@ class Search:
             gap=relative_gap(program, x, value, bound),
             route=route,
             refined=iterate.converged,
-            independent=True,
         )
 
     def _price_bounds(self, iterate: Iterate, x: Floats, rows: Floats) -> tuple[Floats, Floats]:
@@ -235,28 +210,5 @@ class Search:
         slopes = iterate.lagrangian.linear - pull
         gross_slopes = self.dual.shape.gross_slopes(iterate.multipliers) + pull
         slopes[np.abs(slopes) <= _NO_SLOPE * gross_slopes] = 0.0
-        snapped = self._snapped(x, _AT_BOUND if iterate.converged else _ROUGHLY_AT_BOUND)
+        snapped = self.box.snapped(x, _AT_BOUND if iterate.converged else _ROUGHLY_AT_BOUND)
         return self.bounds.price(self.box, snapped, slopes, rows)
-
-    def _snapped(self, x: Floats, within: float) -> Floats:
-        """x with the variables that are as good as at a bound put on it."""
-        box, tolerance = self.box, within * np.maximum(x, 1.0)
-        snapped = np.where(box.upper - x <= tolerance, box.upper, x)
-        return np.where(x - box.lower <= tolerance, box.lower, snapped)
-
-    def _on_trust(self, answer: "ConicAnswer", bound: float) -> Solution:
-        """With raw rows every row is still recomputed, but the bound is the solver's."""
-        program, box = self.program, self.box
-        points = (self._snapped(answer.x, 1e-9), answer.x, answer.by_inverse)
-        x, violation = min(
-            (tidied(program, box, point) for point in points), key=lambda pair: max(pair[1], 1e-10)
-        )
-        found = admissible(program, answer.multipliers)
-        rows, slopes = self.bounds.price(box, self._snapped(x, 1e-6), answer.box_slopes, found.rows)
-        if not program.objective.raw:
-            unlimited = Multipliers(found.objective, np.zeros(0))
-            bound = max(bound, dual_bound(program.take(np.arange(0)), box, unlimited, x))
-        value = program.value(x)
-        gap = relative_gap(program, x, value, bound)
-        found = replace(found, rows=rows)
-        return Solution(x, found, slopes, value, bound, violation, gap, "conic", False, False)

@@ -1,15 +1,19 @@
 """Solve a programme: a certified optimum, a proof that there is none, or an open failure."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
+from convalloc._arrays import Floats
 from convalloc.errors import InputError, NonConvexError, SolveError
 from convalloc.solving.bounds import FLOOR
 from convalloc.solving.certificate import relative_gap
-from convalloc.solving.optima.feasibility import Prover, Verdict
+from convalloc.solving.optima.feasibility import Prover, Verdict, least_miss_own
 from convalloc.solving.optima.optimum import Search, Settings
+from convalloc.solving.optima.with_rules import RuleSearch, guessed_own, search_for
 from convalloc.solving.program import Multipliers, Program, Solution
+from convalloc.solving.rules.rows import Own, own_variables
 
 # Limits on the very edge of the possible are widened by this much, far within the certificate.
 _EDGE = 2e-9
@@ -21,12 +25,16 @@ def solve(
 ) -> Solution | Verdict:
     if settings.route == "dual" and program.has_raw:
         raise InputError('The dual route cannot take this raw cvxpy. Use route "auto" or "conic".')
-    search = Search(program, settings)
+    if program.rows.raw and not program.objective.raw:
+        with suppress(SolveError):
+            if (unaffected := _without_rules(program, settings, start)) is not None:
+                return unaffected
+    search = search_for(program, settings)
     verdict: Verdict | None = None
     tried: list[Solution] = []
-    for found in () if search.crossed else search.candidates(start):
+    for found in () if search.box.is_empty else search.candidates(start):
         if found is not None:
-            if found.certified and (found.exact or not found.independent):
+            if found.certified and (found.exact or program.has_raw):
                 return found
             tried.append(found)
         elif any(earlier.certified for earlier in tried):
@@ -49,12 +57,52 @@ def solve(
     raise SolveError(_failure(tried, settings))
 
 
-def _raise_if_ill_posed(program: Program, search: Search) -> None:
+def _without_rules(
+    program: Program, settings: Settings, start: Multipliers | None
+) -> Solution | Verdict | None:
+    """The answer with the rules left out, if that is the answer with them too."""
+    count, rules = len(program.rows.shape), (0, len(program.limit) - len(program.rows.shape))
+    start = start and replace(start, rows=start.rows[:count])
+    found = solve(program.take(np.arange(count)), settings, start)
+    if isinstance(found, Verdict):
+        return replace(found, weights=np.pad(found.weights, rules))
+    own = own_at(program, found.x, settings)
+    violations = program.given(own).violations(found.x)[count:]
+    # On a rule's very edge, the rule may yet have a price.
+    if (violations > np.where(program.equal[count:], 1e-10, 0.0)).any():
+        return None
+    multipliers = replace(found.multipliers, rows=np.pad(found.multipliers.rows, rules))
+    return replace(found, multipliers=multipliers, own=own)
+
+
+def own_at(program: Program, x: Floats, settings: Settings) -> Own:
+    """The rules' own variables with x given: the best, or those that miss the rules least."""
+    if not own_variables(program.raw):
+        return Own()
+    count = len(program.rows.shape)
+    has_own = [np.full(len(block), bool(own_variables([block]))) for block in program.rows.raw]
+    rows = count + np.flatnonzero(np.concatenate([np.zeros(0, dtype=bool), *has_own]))
+    fixed = replace(program.take(rows), lower=x, upper=x)
+    if own_variables(fixed.objective.raw) or not fixed.hard.all():
+        for found in RuleSearch(fixed, settings).candidates():
+            if found is not None and found.certified:
+                return found.own
+    return least_miss_own(fixed, settings) if fixed.hard.any() else guessed_own(program, x)
+
+
+def _raise_if_ill_posed(program: Program, search: Search | RuleSearch) -> None:
     largest = search.box.upper * (search.box.upper > FLOOR)
-    if np.isinf(program.objective.values(largest)).any():
+    if np.isinf(program.objective.shape.values(largest)).any():
         raise InputError(
             "The limits leave a stratum with no sample, and without one the objective is infinite."
             " Allow that stratum a sample, or leave it out of the objective with where."
+        )
+    if isinstance(search, Search):
+        return
+    if search.looks_unbounded and own_variables(program.raw):
+        raise InputError(
+            "The solver finds no least objective. Check that the rules bound each of their own"
+            " variables on the side that the objective rewards."
         )
     if search.looseness > 1e-6:
         raise NonConvexError(
@@ -65,15 +113,16 @@ def _raise_if_ill_posed(program: Program, search: Search) -> None:
 
 
 def _on_the_edge(
-    program: Program, settings: Settings, verdict: Verdict, search: Search
+    program: Program, settings: Settings, verdict: Verdict, search: Search | RuleSearch
 ) -> Solution | None:
     """With only one feasible point there may be no multipliers. A hair more room gives some."""
     widened = program.hard & ~search.bounds.is_bound & ~program.equal & (program.limit != 0)
     limit = program.limit + widened * (verdict.miss + _EDGE) * program.scale
-    for found in Search(replace(program, limit=limit), settings).candidates(None):
+    for found in search_for(replace(program, limit=limit), settings).candidates(None):
         if found is not None:
-            gap = relative_gap(program, found.x, found.value, found.bound)
-            found = replace(found, violation=program.violation(found.x), gap=gap)
+            stated = program.given(found.own)
+            gap = relative_gap(stated, found.x, found.value, found.bound)
+            found = replace(found, violation=stated.violation(found.x), gap=gap)
             if found.certified:
                 return found
     return None

@@ -21,12 +21,14 @@ from convalloc._arrays import (
     scale_columns,
     scale_rows,
     sums,
+    zeros,
 )
 from convalloc.solving.bounds import BoundRows
 from convalloc.solving.optima.box_qp import Symmetric
-from convalloc.solving.program import Program, Solution
+from convalloc.solving.program import Multipliers, Program, Solution
 
 _MOST_SETTLED = 5_000
+_CROWDED = 500
 # The relative slack within which a row binds, in a refined answer and in any other.
 _BINDS, _ROUGHLY_BINDS = 1e-8, 1e-6
 # Added to a singular matrix of unit diagonal, so that solving with it magnifies its null space.
@@ -43,70 +45,84 @@ class Prices:
 
 
 def find_prices(program: Program, solution: Solution) -> Prices:
-    x, found = solution.x, solution.multipliers
-    objectives = program.objective.values(x)
-    slack = np.concatenate(
-        [
-            ratio(objectives.max() - objectives, abs(objectives.max())),
-            -program.violations(x),
-            1 - x / program.upper,
-        ]
+    multipliers, binding, slack = binding_rows(
+        program, solution.x, solution.multipliers, solution.box_slopes, solution.refined
     )
-    multipliers = np.concatenate([found.objective, found.rows, np.maximum(-solution.box_slopes, 0)])
-    binding = _binding(program, solution, objectives, slack, multipliers)
-    multipliers = np.where(binding, multipliers, 0.0)
-
     # A soft row that gives way has its penalty for a price, whatever else binds.
     may_tie = binding & (slack >= -_ROUGHLY_BINDS)
-    # Raw rows have no gradient here, and a lone objective row always has the multiplier 1.
-    first_row = len(objectives)
-    may_tie[len(program.objective.shape) : first_row] = False
-    may_tie[first_row + len(program.rows.shape) : first_row + len(program.limit)] = False
-    may_tie[:first_row] &= len(objectives) > 1
-    ties = _Ties(program, x, may_tie, multipliers)
+    # A lone objective row always has the multiplier 1.
+    may_tie[: len(program.objective)] &= len(program.objective) > 1
+    ties = _Ties(program, solution, may_tie, multipliers)
     tied = ties.find()
-    if tied.any() and not program.has_raw and tied.sum() <= _MOST_SETTLED:
-        multipliers = ties.least_multipliers(tied)
-    return Prices(multipliers, binding, tied)
+    if tied[: len(binding)].any() and tied.sum() <= _MOST_SETTLED:
+        multipliers = ties.least_multipliers(tied)[: len(binding)]
+    return Prices(multipliers, binding, tied[: len(binding)])
 
 
-def _binding(
-    program: Program, solution: Solution, objectives: Floats, slack: Floats, multipliers: Floats
-) -> Flags:
-    if solution.refined:
+def binding_rows(
+    program: Program, x: Floats, found: Multipliers, box_slopes: Floats, refined: bool
+) -> tuple[Floats, Flags, Floats]:
+    """The binding rows' multipliers, which rows those are, and each one's relative slack."""
+    objectives = program.objective.values(x)
+    below_largest = ratio(objectives.max() - objectives, abs(objectives.max()))
+    slack = np.concatenate([below_largest, -program.violations(x), 1 - x / program.upper])
+    multipliers = np.concatenate([found.objective, found.rows, np.maximum(-box_slopes, 0)])
+    if refined:
         # Just short of a census, a row's value is only as exact as the last digits of x.
-        return np.asarray((slack <= _BINDS) | ((multipliers != 0) & (slack <= 1e-5)))
-    # An interior-point answer keeps a little slack even where a row has a price.
-    sizes = np.concatenate([np.abs(objectives), program.sizes(solution.x), program.upper])
-    has_price = np.abs(multipliers) * sizes > 100 * slack * abs(solution.value)
-    return np.asarray((slack <= _ROUGHLY_BINDS) | ((slack <= 1e-4) & has_price))
+        binding = (slack <= _BINDS) | ((multipliers != 0) & (slack <= 1e-5))
+    else:
+        # An interior-point answer keeps a little slack even where a row has a price.
+        sizes = np.concatenate([np.abs(objectives), program.sizes(x), program.upper])
+        has_price = np.abs(multipliers) * sizes > 100 * slack * abs(program.value(x))
+        binding = (slack <= _ROUGHLY_BINDS) | ((slack <= 1e-4) & has_price)
+    return np.where(binding, multipliers, 0.0), binding, slack
 
 
 class _Ties:
-    """The binding rows: `holders`, which each bound one `held` variable, and `general` ones."""
+    """The binding rows: `holders`, which each bound one `held` variable, and `general` ones.
 
-    def __init__(self, program: Program, x: Floats, may_tie: Flags, multipliers: Floats) -> None:
-        self._program, self._x, self._may_tie, self._multipliers = program, x, may_tie, multipliers
-        self._objective_rows, width = len(program.objective), len(x)
+    Rows are numbered as in `Prices`. After them come the tangents of the rules' cones, which the
+    user never sees, and after x come the extra variables of those.
+    """
+
+    def __init__(
+        self, program: Program, solution: Solution, may_tie: Flags, multipliers: Floats
+    ) -> None:
+        self._program, x, tangents = program, solution.x, solution.tangents
+        self._objective_rows, width, visible = len(program.objective), len(x), len(may_tie)
         bounds = BoundRows(program)
         # Everything that holds one variable: rows, then the upper bounds.
-        holders = (
-            np.concatenate([bounds.rows, len(program.limit) + np.arange(width)])
-            + self._objective_rows
-        )
+        holders = np.concatenate([bounds.rows, len(program.limit) + np.arange(width)])
+        holders += self._objective_rows
         holding = may_tie[holders]
         self._holders = holders[holding]
         self._held = np.concatenate([bounds.variable, np.arange(width)])[holding]
         self._slopes = np.concatenate([bounds.slopes(x), np.ones(width)])[holding]
         general = may_tie.copy()
         general[holders] = False
-        self._general = np.flatnonzero(general)
-        raw_objectives = self._objective_rows - len(program.objective.shape)
-        in_stack = self._general - raw_objectives * (self._general >= self._objective_rows)
-        self._jacobian = program.stacked.take(in_stack).jacobian(x)
+        in_shape, raw = np.split(program.kind_order, [len(program.stacked)])
+        picked = np.flatnonzero(general[in_shape])
+        self._general, self._jacobian = in_shape[picked], program.stacked.take(picked).jacobian(x)
+        self._x, self._multipliers = x, multipliers
+        self._is_equality = np.pad(program.equal, (self._objective_rows, width))
+        if tangents is not None:
+            hidden = tangents.multipliers[len(raw) :]
+            is_equality = tangents.equal[len(raw) :]
+            picked = np.flatnonzero(np.concatenate([general[raw], (hidden != 0) | is_equality]))
+            numbers = np.concatenate([raw, visible + np.arange(len(hidden))])
+            slopes = as_matrix(sparse.hstack([tangents.jacobian(x), tangents.on_extra]))[picked]
+            padded = sparse.hstack(
+                [self._jacobian, zeros(len(self._general), slopes.shape[1] - width)]
+            )
+            self._jacobian = as_matrix(sparse.vstack([padded, slopes]))
+            self._general = np.concatenate([self._general, numbers[picked]])
+            self._x = np.pad(x, (0, slopes.shape[1] - width), constant_values=1.0)
+            self._multipliers = np.concatenate([multipliers, hidden])
+            self._is_equality = np.concatenate([self._is_equality, is_equality])
+        self._objective_size = abs(program.objective.values(x).max()) or 1.0
 
     def find(self) -> Flags:
-        tied = np.zeros(len(self._may_tie), dtype=bool)
+        tied = np.zeros(len(self._multipliers), dtype=bool)
         width, holders, held = len(self._x), self._holders, self._held
         free = (np.bincount(held, minlength=width) == 0) & (self._x > 1e-9)
         direction = self._null_direction(free)
@@ -136,20 +152,27 @@ class _Ties:
         if not count:
             return np.zeros(0)
         slopes = self._with_sharing(scale_columns(self._jacobian, self._x * free), self._general)
-        lengths = np.sqrt(slopes.power(2).sum(axis=1))
-        unit = ratio(1.0, lengths, 1.0)
-        solve = Symmetric(slopes @ slopes.T, unit, np.full(count, _RIDGE)).solver()
-        direction: Floats = np.random.default_rng(0).uniform(1, 2, count)
+        unit = ratio(1.0, np.sqrt(slopes.power(2).sum(axis=1)), 1.0)
+        slopes = scale_rows(slopes, unit).copy()
+        slopes.eliminate_zeros()
+        # A variable in very many rows would fill the system, so its equation is imposed afterwards.
+        is_crowded = np.bincount(slopes.indices, minlength=slopes.shape[1]) > _CROWDED
+        plain, crowded = slopes[:, ~is_crowded], slopes[:, is_crowded].toarray()
+        solve = Symmetric(plain @ plain.T, np.ones(count), np.full(count, _RIDGE)).solver()
+        vectors = np.column_stack([np.random.default_rng(0).uniform(1, 2, count), crowded])
         for _ in range(3):
-            direction = _RIDGE * solve(direction)
+            vectors = _RIDGE * solve(vectors)
+        direction = vectors[:, 0]
+        if is_crowded.any():
+            basis, lengths, _ = np.linalg.svd(vectors[:, 1:], full_matrices=False)
+            basis = basis[:, lengths > 1e-7]
+            direction = direction - basis @ (basis.T @ direction)
         return np.where(np.abs(direction) > 1e-6, direction * unit, 0.0)
 
     def _with_sharing(self, slopes: Matrix, rows: Ints) -> Matrix:
         """One more column, because the objective rows' shares must go on adding up to one."""
-        size = abs(self._program.objective.values(self._x).max()) or 1.0
-        return as_matrix(
-            sparse.hstack([slopes, as_matrix(size * (rows < self._objective_rows)[:, None])])
-        )
+        shares = self._objective_size * (rows < self._objective_rows)
+        return as_matrix(sparse.hstack([slopes, as_matrix(shares[:, None])]))
 
     def least_multipliers(self, tied: Flags) -> Floats:
         """Of all the valid multipliers, those worth least in total, so that none is arbitrary.
@@ -166,8 +189,10 @@ class _Ties:
         )
         rows = np.concatenate([self._general, self._holders])
         slopes, rows = as_matrix(slopes)[np.flatnonzero(tied[rows])], rows[tied[rows]]
-        sizes = np.concatenate([np.ones(self._objective_rows), program.scale, program.upper])[rows]
-        sizes[rows < self._objective_rows] = abs(program.objective.values(x).max()) or 1.0
+        goals = np.full(self._objective_rows, self._objective_size)
+        visible = np.concatenate([goals, program.scale, program.upper])
+        hidden = len(self._multipliers) - len(visible)
+        sizes = np.pad(visible, (0, hidden), constant_values=1.0)[rows]
         worth = self._multipliers[rows] * sizes
         if not (unit := np.abs(worth).max()):
             return self._multipliers
@@ -175,13 +200,13 @@ class _Ties:
         effects = as_matrix(effects.T)
         effects = effects[np.flatnonzero(row_counts(effects))]
         effects = scale_rows(effects, ratio(1.0, abs(effects).max(axis=1).toarray().ravel()))
-        padding = (self._objective_rows, len(x))
+        padding = (self._objective_rows, len(program.upper) + hidden)
         most_positive = (
             np.pad(program.penalty, padding, constant_values=np.inf)[rows] * sizes / unit
         )
-        most_negative = np.where(np.pad(program.equal, padding)[rows], most_positive, 0.0)
+        most_negative = np.where(self._is_equality[rows], most_positive, 0.0)
         # Of rows that tie exactly, the first keeps the price.
-        costs = 1 + 1e-4 * np.argsort(np.argsort(rows)) / len(rows)
+        costs = (1 + 1e-4 * np.argsort(np.argsort(rows)) / len(rows)) * (rows < len(visible))
         solver: Any = linprog
         best = solver(
             np.tile(costs, 2),

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from convalloc.solving.lagrangian import WeightedSum
 from convalloc.solving.optima.optimum import Settings
 from convalloc.solving.optima.solve import solve
 from convalloc.solving.program import Program, Solution
+from convalloc.solving.rules.rows import Own
 from convalloc.solving.whole_numbers.grid import TOLERANCE, Grid
 from convalloc.solving.whole_numbers.rounding import Rounder, nearest_levels
 
@@ -39,6 +40,7 @@ class WholeAnswer:
     # Infinite when no whole-number point exists.
     bound: float
     proven: bool
+    own: Own = field(default_factory=Own)
 
 
 def solve_whole(

@@ -66,7 +66,7 @@ def _binding_rows(solved: Solved) -> dict[str, Any]:
         if block.source is not None:
             at = np.flatnonzero(prices.binding[goals:][block.rows])
             limits, multipliers = block.limits[at], prices.multipliers[goals:][block.rows][at]
-            slopes = block.price_slopes(values[block.rows])[at]
+            slopes = block.price_slopes(values[block.rows], solved.audit.point)[at]
             price = compiled.shadow_prices(multipliers * slopes, solved.objective)
             labels = (block.groups[at], block.variables[at], same_label(block.scenario, len(at)))
             own = (same_label(block.name, len(at)), *labels, limits, price, block.titles(at))

@@ -1,0 +1,64 @@
+"""Measures as cvxpy expressions: for users' rules, and for what the shape cannot hold."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from convalloc._arrays import Floats, Ints, Labels, same_label
+from convalloc.errors import InputError
+from convalloc.measures.labelled import LabelledRows, from_row, to_row
+from convalloc.solving.rules.rows import RawRows
+
+
+class NeedsCvxpy(InputError):
+    """A measure has no rows in the shape, but it has an expression."""
+
+
+@dataclass(frozen=True, eq=False)
+class Expressed:
+    """A cvxpy vector with a label on each entry. The measure is that vector to this power."""
+
+    vector: Any
+    groups: Labels
+    variables: Labels
+    power: float = 1.0
+
+    @classmethod
+    def of(cls, rows: LabelledRows, x: Any) -> "Expressed":
+        import cvxpy as cp
+
+        shape = rows.shape.pruned()
+        parts = [shape.linear @ x] if shape.linear.nnz or not shape.coefficients.nnz else []
+        if shape.coefficients.nnz:
+            terms = shape.terms
+            reciprocals = cp.inv_pos(terms.denominators @ x + terms.offsets)
+            parts.append(shape.coefficients @ (reciprocals - 1 / terms.anchors))
+        expressed = cls(sum(parts) + shape.constant, rows.groups, rows.variables, rows.power)
+        return expressed.combined(cp.max) if rows.largest else expressed
+
+    def __len__(self) -> int:
+        return len(self.groups)
+
+    def combined(self, atom: Any) -> "Expressed":
+        import cvxpy as cp
+
+        nothing = same_label(None, 1)
+        return Expressed(cp.hstack([atom(self.vector)]), nothing, nothing, self.power)
+
+    def scaled(self, factors: Floats | float) -> "Expressed":
+        import cvxpy as cp
+
+        factors = to_row(np.broadcast_to(factors, len(self)), self.power)
+        return replace(self, vector=cp.multiply(factors, self.vector))
+
+    def repeated(self, rows: Ints) -> Any:
+        """These entries of the vector."""
+        import cvxpy as cp
+
+        if len(self) == 1 and len(rows) > 1:
+            return cp.promote(self.vector[0], (len(rows),))
+        return self.vector if np.array_equal(rows, np.arange(len(self))) else self.vector[rows]
+
+    def values(self, x: Floats) -> Floats:
+        return from_row(RawRows.of(self.vector).sides(x)[0], self.power)

@@ -1,0 +1,136 @@
+"""One measure over another.
+
+`a / b <= c` is not convex as it stands, but `a <= c b` is when a is convex and b concave. So a
+quotient can be limited, and its price is per unit of c. It cannot be minimised or added to.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from convalloc._arrays import Floats, ratio, same_label, scale_rows
+from convalloc.errors import NonConvexError
+from convalloc.measures.base import Formula, GroupedMeasure, Measure, Values
+from convalloc.measures.broadcasting import aligned
+from convalloc.measures.expressions import Expressed
+from convalloc.measures.notation import Math, joined
+from convalloc.measures.rows import Rows
+from convalloc.population.domains import Domains
+from convalloc.population.strata import Strata, design_of
+from convalloc.solving.rules.rows import symbols
+
+
+class Quotient(Measure):
+    @abstractmethod
+    def _above_and_below(self, strata: Strata, x: Any) -> tuple[Expressed, Expressed]:
+        """The numerator and the denominator, with the same rows."""
+
+    def rows(self, strata: Strata) -> Rows:
+        raise NonConvexError(
+            f"The {self.describe()} is a quotient, which is convex only as a limit. Limit it or"
+            " report it as it is. To see what it trades against, sweep its limit."
+        )
+
+    def _values(self, strata: Strata, x: Floats) -> Values:
+        above, below = self._above_and_below(strata, symbols(len(x))[0])
+        return Values(above.groups, above.variables, quotient_of(above.values(x), below.values(x)))
+
+
+def above_and_below(measure: Quotient, strata: Strata, x: Any) -> tuple[Expressed, Expressed]:
+    return measure._above_and_below(strata, x)
+
+
+def quotient_of(above: Floats, below: Floats) -> Floats:
+    return np.where((above == 0) & (below == 0), np.nan, ratio(above, below, np.inf))
+
+
+@dataclass(frozen=True, eq=False)
+class Relative(Quotient):
+    """What `measure / base` gives."""
+
+    measure: Measure
+    base: Measure
+
+    def describe(self) -> str:
+        return f"{self.measure.describe()} relative to {self.base.describe()}"
+
+    def _math(self, strata: Strata) -> Math:
+        return joined(" / ", [Formula(part, strata).math.enclosed for part in self._parts()])
+
+    def _parts(self) -> tuple[Measure, ...]:
+        return self.measure, self.base
+
+    def _domains(self, strata: Strata) -> Domains:
+        return max((Formula(part, strata).domains for part in self._parts()), key=len)
+
+    def _above_and_below(self, strata: Strata, x: Any) -> tuple[Expressed, Expressed]:
+        formulas = [Formula(part, strata) for part in self._parts()]
+        parts = [formula.expression(x) for formula in formulas]
+        groups, variables, picks = aligned(formulas, parts, self.describe())
+        above, below = (
+            Expressed(part.repeated(picked), groups, variables, part.power)
+            for part, picked in zip(parts, picks, strict=True)
+        )
+        return above, below
+
+
+class _OfWeights(GroupedMeasure, Quotient):
+    def _takes_percentages(self, strata: Strata) -> bool:
+        return False
+
+    def _labelled(self, strata: Strata, above: Any, below: Any) -> tuple[Expressed, Expressed]:
+        groups = self._domains(strata).labels
+        numerator = Expressed(above, groups, same_label(None, len(groups)))
+        return numerator, replace(numerator, vector=below)
+
+
+@dataclass(frozen=True, eq=False)
+class WeightRatio(_OfWeights):
+    """The largest design weight over the least among a group's strata: `max f_h / min f_h`.
+
+    Args:
+        by: The column, or columns, whose groups each get a row. By default there is one row.
+        where: Keeps only the units with these labels, as `{"take_all": 0}`.
+    """
+
+    _name = "weight ratio"
+    _formula = "max_H (N_h / n_h) / min_H (N_h / n_h)"
+
+    def _above_and_below(self, strata: Strata, x: Any) -> tuple[Expressed, Expressed]:
+        import cvxpy as cp
+
+        shares, n = self._domains(strata).shares, design_of(strata).units(x)
+        members = np.split(shares.indices, shares.indptr[1:-1])
+        fractions = [cp.multiply(1 / strata.size[own], n[own]) for own in members]
+        largest, least = (cp.hstack([atom(own) for own in fractions]) for atom in (cp.max, cp.min))
+        return self._labelled(strata, largest, least)
+
+
+@dataclass(frozen=True, eq=False)
+class WeightingEffect(_OfWeights):
+    """Kish's effect of unequal weights on a variance: `n sum W_h^2 / n_h`, with `W_h = N_h / N`.
+
+    It is 1 for a proportional sample. In a domain that cuts across strata, its sizes are expected.
+
+    Args:
+        by: The column, or columns, whose groups each get a row. By default there is one row.
+        where: Keeps only the units with these labels, as `{"take_all": 0}`.
+    """
+
+    _name = "weighting effect"
+    _formula = "(sum_H n_h) sum_H (N_h / N_g)^2 / n_h"
+
+    def _above_and_below(self, strata: Strata, x: Any) -> tuple[Expressed, Expressed]:
+        """The sample size, and the effective one: `1 / sum (W_h^2 / n_h)`, which is concave."""
+        import cvxpy as cp
+
+        domains, n = self._domains(strata), design_of(strata).units(x)
+        squares = scale_rows(domains.shares, 1 / domains.size**2)
+        effective = []
+        for start, end in zip(squares.indptr, squares.indptr[1:], strict=False):
+            own = squares.indices[start:end]
+            amounts = squares.data[start:end] * strata.size[own] ** 2
+            effective.append(cp.pnorm(cp.multiply(1 / amounts, n[own]), -1))
+        return self._labelled(strata, domains.shares @ n, cp.hstack(effective))

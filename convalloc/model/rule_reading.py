@@ -1,0 +1,189 @@
+"""Call users' cvxpy functions, and bring what they return to a form that can be proved."""
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine.binary_operators import DivExpression
+from cvxpy.constraints import Equality, Inequality
+
+from convalloc._arrays import Floats
+from convalloc.errors import InputError, NonConvexError
+from convalloc.measures.base import Measure
+from convalloc.measures.raw import CvxpyConstraint, CvxpyObjective, design_over, measures_used
+from convalloc.model.comparisons import ADVICE, Comparison
+from convalloc.population.strata import Strata, design_of
+from convalloc.solving.rules.rows import symbols
+from convalloc.solving.rules.trees import dense, is_variable, nodes, rewritten
+
+_ALLOWED_ATTRIBUTES = ("nonneg", "nonpos", "pos", "neg", "bounds")
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """The value that a Parameter had when a problem was compiled; None if it had none."""
+
+    parameter: Any
+    value: Floats | None
+    rule: str
+
+    @property
+    def is_current(self) -> bool:
+        now = self.parameter.value
+        if now is None or self.value is None:
+            return now is self.value
+        return np.array_equal(dense(now), self.value)
+
+
+class RuleReader:
+    """For all the rules of one problem, which may share variables and Parameters.
+
+    The expressions that it returns hold copies of both, so that an answer never changes afterwards
+    and a user's own objects are left alone. Parameters that were read `earlier` keep those values.
+    With `live`, they stay Parameters.
+    """
+
+    def __init__(self, strata: Strata, earlier: Mapping[int, Reading], live: bool = False) -> None:
+        self._strata, self._earlier, self._live = strata, earlier, live
+        self.x, self.inverse = symbols(design_of(strata).width)
+        self.readings: dict[int, Reading] = {}
+        self._copies = {variable.id: variable for variable in (self.x, self.inverse)}
+        # The users' variables, by the names of their copies.
+        self.originals: dict[str, Any] = {}
+
+    def comparisons(
+        self, name: str, rule: CvxpyConstraint, measured: Strata
+    ) -> tuple[list[Comparison], list[Measure]]:
+        """The rule's constraints, and the measures that it took of `measured`."""
+        design = design_over(self._strata, self.x, self.inverse, measured)
+        built, found = rule.build(design), []
+        for constraint in built if isinstance(built, list | tuple) and built else [built]:
+            if not isinstance(constraint, Inequality | Equality):
+                raise InputError(
+                    f"Expected cvxpy constraints made with <=, >= or ==, but got {constraint!r}."
+                )
+            _require_variables(constraint)
+            sides, sense = list(constraint.args), "==" if isinstance(constraint, Equality) else "<="
+            if sides[0].is_constant():
+                sides, sense = sides[::-1], sense.replace("<", ">")
+            value, limit = (self._copied(side, name) for side in sides)
+            comparison = _convex(value, limit, sense)
+            for used in measures_used(design):
+                if used.expression is sides[0] and len(used.groups) == constraint.size:
+                    comparison = comparison.labelled(used.groups, used.variables)
+            found.append(comparison)
+        return found, [used.measure for used in measures_used(design)]
+
+    def objective(self, goal: CvxpyObjective) -> tuple[Any, float]:
+        """A convex scalar, and the power of it that the user's objective is."""
+        built = goal.build(design_over(self._strata, self.x, self.inverse, self._strata))
+        if not isinstance(built, cp.Expression) or built.size != 1:
+            raise InputError(f"Expected one cvxpy value to minimise, but got {built!r}.")
+        _require_variables(built)
+        copy = self._copied(built, "objective")
+        if copy.is_convex():
+            return cp.sum(copy), 1.0
+        if (square := _square_of(copy)) is not None and square.is_convex():
+            return cp.sum(square), 0.5
+        raise NonConvexError("This objective is not convex, so its minimum cannot be proved.")
+
+    def _copied(self, expression: Any, rule: str) -> Any:
+        for parameter in expression.parameters():
+            value = None if parameter.value is None else dense(parameter.value).copy()
+            reading = self._earlier.get(parameter.id, Reading(parameter, value, rule))
+            self.readings.setdefault(parameter.id, reading)
+
+        def copy_of(node: Any, _: list[Any]) -> Any:
+            if isinstance(node, cp.Parameter):
+                return None if self._live else self._constant(node)
+            if not isinstance(node, cp.atoms.atom.Atom | cp.expressions.leaf.Leaf):
+                raise InputError(f"A rule cannot use {type(node).__name__}. Write it with atoms.")
+            return self._variable(node, rule) if is_variable(node) else None
+
+        copy = rewritten(expression, copy_of)
+        for node in nodes(copy):
+            if node.is_constant():
+                _check_finite(node)
+        return copy
+
+    def _constant(self, parameter: Any) -> Any:
+        """One that has no value yet gets a stand-in, so that a problem can be stated before it."""
+        value = self.readings[parameter.id].value
+        if value is None:
+            value = np.full(parameter.shape, -1.0 if parameter.is_nonpos() else 1.0)
+        return cp.Constant(value)
+
+    def _variable(self, variable: Any, rule: str) -> Any:
+        if variable.id not in self._copies:
+            attributes = {
+                k: v for k, v in variable.attributes.items() if v is not None and v is not False
+            }
+            for kind in attributes.keys() - set(_ALLOWED_ATTRIBUTES):
+                error = NonConvexError if kind in ("integer", "boolean") else InputError
+                raise error(
+                    f"A rule's own variable cannot be {kind}. It takes real values, and may have a"
+                    " sign or bounds."
+                )
+            if any(isinstance(end, cp.Expression) for end in attributes.get("bounds", ())):
+                raise InputError(
+                    "A variable's bounds must be numbers. State others as constraints."
+                )
+            stem = rule if variable.name() == f"var{variable.id}" else variable.name()
+            names = itertools.chain([stem], (f"{stem} {count}" for count in itertools.count(2)))
+            taken = {own.name() for own in self._copies.values()}
+            name = next(name for name in names if name not in taken)
+            self._copies[variable.id] = cp.Variable(variable.shape, name, **attributes)
+            self.originals[name] = variable
+        return self._copies[variable.id]
+
+
+def _require_variables(part: Any) -> None:
+    if not part.variables():
+        raise InputError("This raw cvxpy does not depend on n, f or k.")
+
+
+def _check_finite(constant: Any) -> None:
+    with np.errstate(all="ignore"):
+        value = constant.value
+    entries = value.data if hasattr(value, "nnz") else np.asarray(value)
+    if np.iscomplexobj(entries):
+        raise InputError("This rule has a complex number. Use real ones.")
+    if not np.isfinite(entries).all():
+        raise InputError(
+            "This rule has a number that is not finite (inf or nan). Where there is to be no"
+            " limit, leave those rows out, as in design.n[limited] <= caps[limited]."
+        )
+
+
+def _convex(value: Any, limit: Any, sense: str) -> Comparison:
+    """The comparison as it stands; or else squared, or multiplied out, against a number."""
+    if (plain := Comparison(value, limit, sense)).is_convex:
+        return plain
+    if limit.is_constant() and (dense(limit.value) >= 0).all():
+        restated = None
+        if isinstance(value, DivExpression) and not value.args[1].is_constant():
+            restated = Comparison(value.args[0], limit, sense, below=value.args[1])
+        elif sense == "<=" and (square := _square_of(value)) is not None:
+            restated = Comparison(square, limit, sense, power=0.5)
+        if restated is not None and restated.is_convex:
+            return restated
+    raise NonConvexError(f"This constraint is not convex. {ADVICE}")
+
+
+def _square_of(root: Any) -> Any:
+    """The square of square roots that were only picked, scaled or maximised. None for others."""
+    atoms = cp.atoms
+    if root.is_constant():
+        return cp.square(root) if (dense(root.value) >= 0).all() else None
+    if isinstance(root, atoms.Power):
+        return root.args[0] if root.p_used == 0.5 else None
+    picking = (atoms.affine.index.index, atoms.affine.index.special_index, atoms.reshape)
+    joining = (atoms.max, atoms.maximum, atoms.affine.hstack.Hstack, atoms.affine.promote.Promote)
+    scaling = (atoms.multiply, DivExpression)
+    if not isinstance(root, picking + joining + scaling):
+        return None
+    squares = [_square_of(argument) for argument in root.args]
+    return None if any(square is None for square in squares) else root.copy(squares)

@@ -1,0 +1,96 @@
+"""A rule in cvxpy as a short formula."""
+
+from typing import Any
+
+import numpy as np
+from cvxpy import Parameter
+from cvxpy.constraints import Equality
+
+from convalloc.measures.base import Formula
+from convalloc.measures.notation import Math, joined, quoted
+from convalloc.measures.raw import CvxpyConstraint, CvxpyObjective, design_over, measures_used
+from convalloc.population.strata import Strata, design_of
+from convalloc.solving.rules.rows import symbols
+from convalloc.solving.rules.trees import dense, is_variable
+
+_MOST_LISTED = 4
+_INFIX = {"multiply": " ", "MulExpression": " ", "DivExpression": " / "}
+_UNSEEN = ("Promote", "reshape", "transpose", "nonneg_wrap", "nonpos_wrap", "broadcast_to")
+
+
+def rule_math(rule: CvxpyConstraint | CvxpyObjective, strata: Strata) -> list[Math]:
+    """The objective, or each of the rule's constraints."""
+    design = design_over(strata, *symbols(design_of(strata).width), strata)
+    built = rule.build(design)
+    known = {id(getattr(design, name)): Math(name) for name in "nfk"}
+    for used in measures_used(design):
+        known[id(used.expression)] = Formula(used.measure, strata).math
+    writer = _Writer(known)
+    if isinstance(rule, CvxpyObjective):
+        return [writer.write(built)]
+    return [
+        writer.constraint(own) for own in (built if isinstance(built, list | tuple) else [built])
+    ]
+
+
+class _Writer:
+    def __init__(self, known: dict[int, Math]) -> None:
+        self._known, self._unnamed = known, 0
+
+    def constraint(self, constraint: Any) -> Math:
+        sides, sense = constraint.args, " = " if isinstance(constraint, Equality) else " <= "
+        if sides[0].is_constant():
+            sides, sense = sides[::-1], sense.replace("<", ">")
+        return joined(sense, [self.write(side) for side in sides])
+
+    def write(self, node: Any) -> Math:
+        if id(node) not in self._known:
+            self._known[id(node)] = self._atom(node) if node.args else self._leaf(node)
+        return self._known[id(node)]
+
+    def _leaf(self, node: Any) -> Math:
+        if is_variable(node) or isinstance(node, Parameter):
+            if node.name() not in (f"var{node.id}", f"param{node.id}"):
+                return Math(quoted(node.name()))
+            self._unnamed += 1
+            return Math(f"{'u' if is_variable(node) else 'p'}_{{{self._unnamed}}}")
+        if node.size > _MOST_LISTED:
+            return Math(quoted(f"[{node.size:,} numbers]"))
+        numbers = ", ".join(f"{value:.6g}" for value in np.ravel(dense(node.value)))
+        return Math(numbers if node.size == 1 else f"[{numbers}]")
+
+    def _factor(self, node: Any) -> Math:
+        math = self.write(node)
+        is_sum = " + " in math.text or " - " in math.text
+        return (
+            math.enclosed if is_sum and type(node).__name__ in ("AddExpression", *_UNSEEN) else math
+        )
+
+    def _atom(self, atom: Any) -> Math:
+        kind, first = type(atom).__name__.removesuffix("Approx"), atom.args[0]
+        if kind in _UNSEEN:
+            return self.write(first)
+        if kind in _INFIX:
+            return joined(_INFIX[kind], [self._factor(own) for own in atom.args])
+        if kind == "AddExpression":
+            total = joined(" + ", [self.write(own) for own in atom.args])
+            return Math(total.text.replace(" + -", " - "), total.definitions)
+        if kind == "NegExpression":
+            return self._factor(first).within("-@")
+        if kind in ("index", "special_index"):
+            return self._factor(first).within(f"@[{quoted(f'{atom.size:,} of {first.size:,}')}]")
+        if kind == "Power":
+            return self.write(first).enclosed.within(f"@^{{{float(atom.p.value):g}}}")
+        if kind == "Pnorm":
+            return self.write(first).within(
+                "||@||" if atom.p == 2 else f"||@||_{{{float(atom.p):g}}}"
+            )
+        if kind == "quad_over_lin":
+            below = self.write(atom.args[1])
+            squares = self.write(first).within("||@||^2")
+            return squares if below.text == "1" else joined(" / ", [squares, below.enclosed])
+        arguments = [self.write(own) for own in atom.args]
+        if kind == "sum_largest":
+            arguments.append(Math(f"{atom.k:g}"))
+        name = kind.lower() if kind.isalpha() else quoted(kind)
+        return joined(", ", arguments).within(f"{name}(@)")

@@ -1,0 +1,90 @@
+"""A problem as a mathematical statement, line by line."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from convalloc._words import counted, number, quantity
+from convalloc.measures.base import Formula, Measure
+from convalloc.measures.limits import Limit
+from convalloc.measures.notation import Math, quoted
+from convalloc.measures.raw import moved_by
+from convalloc.model.changes import whole_block
+from convalloc.model.compiled import Compiled
+from convalloc.model.statement import Constraint
+
+
+class Line(NamedTuple):
+    heading: str
+    # In the notation of `Math`.
+    formula: str
+    remark: str = ""
+
+
+def written(compiled: Compiled) -> list[Line]:
+    statement, goal = compiled.statement, compiled.statement.minimize
+    if isinstance(goal, Measure):
+        objective = Formula(goal, compiled.strata).math
+    else:
+        from convalloc.model.rule_text import rule_math
+
+        (objective,) = rule_math(goal, compiled.strata)
+    limits = [row for item in statement.subject_to.items() for row in _limit(compiled, *item)]
+    limits += _implied(compiled)
+    definitions = [
+        line for math in (objective, *(m for m, _ in limits)) for line in math.definitions
+    ]
+    unknowns = ", ".join(f"{unknown.name}_h" for unknown in compiled.design.unknowns)
+    strata = counted(len(compiled.strata), "stratum", "strata")
+    sections = {
+        "choose": [(unknowns, f"for {strata} h; g is the group of a row")],
+        "minimise": [(objective.text, goal.describe())],
+        "subject to": [(math.text, remark) for math, remark in limits],
+        "and under": [(quoted(name), "scenario") for name in statement.scenarios],
+        "where": [(line, "") for line in dict.fromkeys(definitions)],
+    }
+    return [
+        Line("" if place else heading, *row)
+        for heading, rows in sections.items()
+        for place, row in enumerate(rows)
+    ]
+
+
+def _limit(compiled: Compiled, name: str, limit: Constraint) -> Iterator[tuple[Math, str]]:
+    block = whole_block(compiled, name)
+    notes = [counted(len(block), "row")] if len(block) > 1 else []
+    if limit.penalty is not None:
+        notes.append(f"may give way at {number(limit.penalty)} a unit")
+    if limit.priority is not None:
+        notes.append(f"may give way, priority {limit.priority}")
+    if isinstance(limit, Limit):
+        is_common = (block.limits == block.limits[0]).all()
+        value = quoted(quantity(block.limits[0], block.unit, 8)) if is_common else "L_g"
+        math = Formula(limit.measure, compiled.strata).math
+        sense = "=" if limit.sense == "==" else limit.sense
+        remark = ", ".join([f"{name}: {limit.measure.describe()}", *notes])
+        yield Math(f"{math.text} {sense} {value}", math.definitions), remark
+        return
+    from convalloc.model.rule_text import rule_math
+
+    if np.any(moved_by(limit)):
+        notes.append("with its limit since moved")
+    for place, math in enumerate(rule_math(limit, compiled.strata)):
+        yield math, "" if place else ", ".join([name, *notes])
+
+
+def _implied(compiled: Compiled) -> Iterator[tuple[Math, str]]:
+    least = compiled.min_n
+    common = f"{least[0]:g}" if (least == least[0]).all() else "m_h"
+    formulas = {
+        "take_all": "n_h = N_h",
+        "existing": "n_h >= e_h",
+        "min_n": f"n_h >= min({common}, N_h)",
+    }
+    named = {compiled.implied_name(name): formula for name, formula in formulas.items()}
+    for block in compiled.blocks:
+        if block.source is None:
+            formula = named.get(block.name, quoted("rows of the design"))
+            yield Math(formula), f"{block.name}, {counted(len(block), 'row')}"
+    yield Math("n_h <= N_h"), compiled.fixed_bounds[0]

@@ -1,0 +1,154 @@
+"""The certificate's lower bound for a programme with rules.
+
+The rules enter the Lagrangian as their tangents (see `rules/tangents.py`), and weak duality does
+the rest, exactly as for the shape.
+"""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import sparse
+
+from convalloc._arrays import (
+    Flags,
+    Floats,
+    Matrix,
+    as_matrix,
+    ratio,
+    row_counts,
+    scale_columns,
+    zeros,
+)
+from convalloc.solving.bounds import FLOOR, Box
+from convalloc.solving.certificate import admissible
+from convalloc.solving.lagrangian import WeightedSum, lower_bound
+from convalloc.solving.program import Multipliers, Program
+from convalloc.solving.rules.tangents import Tangents, Weights, balance, tangents_of
+from convalloc.solving.shape import Shape, Terms, stack
+
+if TYPE_CHECKING:
+    from convalloc.solving.rules.lifting import Lifted
+
+# A variable that costs the bound more than this share of the objective gets its slope balanced too.
+_NOTABLE_LOSS = 1e-12
+_MOST_PASSES = 3
+
+
+@dataclass(frozen=True, eq=False)
+class RuleProof:
+    multipliers: Multipliers
+    tangents: Tangents
+
+
+class Lagrangian:
+    """A convex function of x that is nowhere in the box above the true Lagrangian."""
+
+    def __init__(self, program: Program, box: Box, proof: RuleProof) -> None:
+        tangents, stacked, width = proof.tangents, program.stacked, len(box.lower)
+        of_shape, of_rules = program.by_kind(proof.multipliers)
+        targets, rule_targets = program.by_kind(
+            Multipliers(0 * proof.multipliers.objective, program.limit)
+        )
+        on_inverse = tangents.on_inverse.T @ tangents.multipliers
+        self.lower = np.where(on_inverse != 0, np.maximum(box.lower, FLOOR), box.lower)
+        self.upper = np.maximum(box.upper, self.lower)
+
+        # A rule may reward a larger 1/x. That is convex as far as the shape's own terms in 1/x
+        # outweigh it. Beyond that, 1/x is taken at its largest.
+        terms, amounts = stacked.terms, stacked.columns[1] @ of_shape
+        is_simple = (row_counts(terms.denominators) == 1) & (terms.offsets == 0)
+        outweighing = terms.gather(amounts * is_simple, power=-1)
+        convex_part = np.maximum(on_inverse, -outweighing)
+        self.rewarded: Flags = convex_part > on_inverse
+        rest = ratio(on_inverse - convex_part, self.lower).sum() - of_rules @ rule_targets
+
+        nothing, reciprocals = zeros(1, width), Terms.reciprocals(np.full(width, np.inf))
+        planes = Shape.affine(tangents.on_x, tangents.constants)
+        inverse = Shape(np.array([rest]), nothing, as_matrix(convex_part[None]), reciprocals)
+        self.shape = stack([stacked, planes, inverse.pruned()])
+        self.weights = np.concatenate([of_shape, tangents.multipliers, [1.0]])
+        self.targets = np.pad(targets, (0, len(planes) + 1))
+
+        # The same sum with its terms in 1/x merged, so that none is negative.
+        kept = stacked.coefficients @ sparse.diags_array(1.0 * ~is_simple)
+        merged = replace(inverse, coefficients=as_matrix((outweighing + convex_part)[None]))
+        self.merged = stack(
+            [replace(stacked, coefficients=as_matrix(kept)).pruned(), planes, merged.pruned()]
+        )
+        self.sum = WeightedSum.of(self.merged, self.weights)
+
+    def minimiser(self, x: Floats) -> Floats:
+        """Where the sum has no curvature, x itself is the most exact place for its tangent."""
+        x = np.clip(x, self.lower, self.upper)
+        return np.where(self.sum.pull(x) > 0, self.sum.minimiser(self.lower, self.upper, x), x)
+
+    def bound(self, x: Floats) -> float:
+        near = self.minimiser(x)
+        return lower_bound(self.shape, self.weights, self.targets, self.lower, self.upper, near)
+
+    def losses(self, x: Floats) -> Floats:
+        """How far the sum falls from x as each variable alone moves to its best value."""
+        x = np.clip(x, self.lower, self.upper)
+        return -self.sum.changes(x, self.sum.minimiser(self.lower, self.upper, x) - x)
+
+
+def prove(
+    program: Program,
+    box: Box,
+    lifted: "Lifted",
+    found: Multipliers,
+    y: Floats,
+    x: Floats,
+    size: float,
+) -> tuple[float, RuleProof] | None:
+    """The best lower bound from a solver's multipliers at x, for an objective of about this size.
+
+    A slope that is only the solver's error costs little where the Lagrangian curves. Where it does
+    not, the error is multiplied by the width of the box, so those slopes are balanced as well.
+    """
+    valid, goals = admissible(program, found), len(program.objective)
+    least = np.concatenate([np.zeros(goals), np.where(program.equal, -program.penalty, 0.0)])
+    most = np.concatenate([np.full(goals, np.inf), program.penalty])
+    start = Weights(np.concatenate([valid.objective, valid.rows]), least, most, y)
+    on_x, on_extra = _slopes(program, lifted, x)
+    # The last equation keeps the objective's shares adding up to one.
+    shares = as_matrix((np.arange(on_x.shape[0]) < goals)[:, None])
+    flat, best = np.zeros(len(x), dtype=bool), None
+    for _ in range(_MOST_PASSES):
+        slopes = as_matrix(sparse.hstack([on_extra, on_x[:, flat], shares]))
+        wanted = np.zeros(slopes.shape[1])
+        wanted[-1] = 1.0
+        if (weights := balance(lifted, start, slopes, wanted)) is None:
+            break
+        multipliers = Multipliers(weights.w[:goals], weights.w[goals:])
+        proof = RuleProof(
+            multipliers, tangents_of(lifted, program.by_kind(multipliers)[1], weights.y)
+        )
+        lagrangian = Lagrangian(program, box, proof)
+        if (bound := lagrangian.bound(x)) > (-np.inf if best is None else best[0]):
+            best = bound, proof
+        losses = lagrangian.losses(x)
+        # A variable that is all but at its bound is meant to have a slope.
+        far = np.abs(lagrangian.sum.minimiser(lagrangian.lower, lagrangian.upper, x) - x) > 1e-2 * x
+        if not (costly := far & ~flat & (losses > _NOTABLE_LOSS * size)).any():
+            break
+        flat |= costly
+    return best
+
+
+def _slopes(program: Program, lifted: "Lifted", x: Floats) -> tuple[Matrix, Matrix]:
+    """What each multiplier, of the rows and then of the cones, adds to the Lagrangian's slopes."""
+    width, size = len(x), lifted.size
+    planes = as_matrix(sparse.vstack([lifted.rows, -lifted.slacks]))
+    on_x = scale_columns(as_matrix(planes[:, :width]), 1 / size)
+    on_x = on_x - scale_columns(
+        as_matrix(planes[:, width : 2 * width]), size / np.maximum(x, FLOOR) ** 2
+    )
+    on_x = sparse.vstack([program.stacked.jacobian(x), on_x])
+    on_extra = sparse.vstack(
+        [zeros(len(program.stacked), lifted.extra_count), planes[:, 2 * width :]]
+    )
+    count = len(program.objective) + len(program.limit)
+    order = np.concatenate([np.argsort(program.kind_order), np.arange(count, on_x.shape[0])])
+    return as_matrix(as_matrix(on_x)[order]), as_matrix(as_matrix(on_extra)[order])

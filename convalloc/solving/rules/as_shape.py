@@ -1,0 +1,65 @@
+"""Recognise a rule that fits the shape, which every method can then take."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine.promote import Promote
+from scipy import sparse
+
+from convalloc._arrays import Floats, Matrix, as_matrix, diagonal, row_counts
+from convalloc.solving.rules.lifting import LinearForm
+from convalloc.solving.rules.rescaling import MOST_REPEATS
+from convalloc.solving.rules.rows import INVERSE, RawRows, X, own_variables
+from convalloc.solving.rules.trees import is_variable, nodes, rewritten, substituted
+from convalloc.solving.shape import Shape, Terms
+
+
+def as_shape(rows: RawRows, upper: Floats, equal: bool) -> Shape | None:
+    """The rows as a shape, if they are sums of x and of reciprocals with positive weights."""
+    parts = [node for node in nodes(rows.source.difference) if node.args and not node.is_constant()]
+    reciprocals = [node for node in parts if not node.is_atom_affine()]
+    if own_variables([rows]) or not all(map(_is_reciprocal, reciprocals)):
+        return None
+    if any(isinstance(node, Promote) and node.size > 5 * MOST_REPEATS for node in parts):
+        return None
+
+    # Each reciprocal becomes a variable of its own, after x and 1/x. The rows are then linear.
+    width = len(upper)
+    ends = 2 * width + np.cumsum([0] + [node.size for node in reciprocals])
+    z = cp.Variable(int(ends[-1]))
+    by_name = {X: z[:width], INVERSE: z[width : 2 * width]}
+    stand_ins = {
+        id(node): cp.reshape(z[end - node.size : end], node.shape, order="C")
+        for node, end in zip(reciprocals, ends[1:], strict=True)
+    }
+    straight = rewritten(
+        rows.source.difference,
+        lambda node, _: by_name[node.name()] if is_variable(node) else stand_ins.get(id(node)),
+    )
+    sums = [cp.vec(substituted(node.args[0], by_name), order="C") for node in reciprocals]
+    slopes, constants = LinearForm([rows.of_difference(straight), *sums], [], z).rows()
+
+    count = len(rows)
+    linear, coefficients = as_matrix(slopes[:count, :width]), as_matrix(slopes[:count, width:])
+    denominators = _below(diagonal(np.ones(width)), as_matrix(slopes[count:, :width]))
+    offsets = np.concatenate([np.zeros(width), constants[count:]])
+    is_convex = (coefficients.data > 0).all() and not (equal and coefficients.nnz)
+    is_positive = (denominators.data > 0).all() and (offsets >= 0).all()
+    if not (is_convex and is_positive and row_counts(denominators).all()):
+        return None
+    if not coefficients.nnz:
+        return Shape.affine(linear, constants[:count])
+    # Measured from the upper bounds, a variance that is zero at a census is exactly so.
+    terms = Terms(denominators, offsets, denominators @ upper + offsets)
+    return Shape(rows.values(upper) - linear @ upper, linear, coefficients, terms).pruned()
+
+
+def _is_reciprocal(node: Any) -> bool:
+    if not (isinstance(node, cp.atoms.Power) and node.p_used == -1 and node.args[0].is_affine()):
+        return False
+    return all(variable.name() == X for variable in node.variables())
+
+
+def _below(top: Matrix, bottom: Matrix) -> Matrix:
+    return as_matrix(sparse.vstack([top, bottom]))

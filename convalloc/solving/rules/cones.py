@@ -1,0 +1,152 @@
+"""The cones that cvxpy reduces every convex rule to, and their dual cones.
+
+If s is in a cone and y in its dual, then `y . s >= 0`. That is all that a proof needs of a cone.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from convalloc._arrays import Floats, Ints
+
+# Keeps a point inside a dual cone whatever the last digit of its own test is.
+_INSIDE = 1 + 1e-15
+
+
+@dataclass(frozen=True, eq=False)
+class Cones(ABC):
+    """Cones of one kind and size. Each row of `places` lists the entries of s in one of them."""
+
+    places: Ints
+
+    @abstractmethod
+    def constraints(self, entries: list[Any]) -> list[Any]:
+        """In cvxpy, from every cone's first entry and then its others, column by column."""
+
+    @abstractmethod
+    def into_dual(self, y: Floats) -> Floats:
+        """Points of the dual cone near these, which are laid out like `places`."""
+
+    def multipliers(self, constraints: list[Any]) -> Floats:
+        (duals,) = (constraint.dual_value for constraint in constraints)
+        columns = duals if isinstance(duals, list) else [duals]
+        return np.vstack([np.reshape(own, (-1, len(self.places))) for own in columns]).T
+
+
+class Zero(Cones):
+    def constraints(self, entries: list[Any]) -> list[Any]:
+        # cvxpy's multiplier for `a == b` is that of `a - b`, with the sign of `a <= b`.
+        return [-entries[0] == 0]
+
+    def into_dual(self, y: Floats) -> Floats:
+        return y
+
+
+class NonNegative(Cones):
+    def constraints(self, entries: list[Any]) -> list[Any]:
+        return [entries[0] >= 0]
+
+    def into_dual(self, y: Floats) -> Floats:
+        return np.maximum(y, 0.0)
+
+
+class SecondOrder(Cones):
+    """`s_0 >= ||s_1, s_2, ...||`. It is its own dual."""
+
+    def constraints(self, entries: list[Any]) -> list[Any]:
+        return [cp.SOC(entries[0], cp.reshape(entries[1], (-1, len(self.places)), order="C"))]
+
+    def into_dual(self, y: Floats) -> Floats:
+        length = np.linalg.norm(y[:, 1:], axis=1)
+        return np.column_stack([np.maximum(y[:, 0], _INSIDE * length), y[:, 1:]])
+
+
+class Semidefinite(Cones):
+    """Symmetric matrices as their lower triangles, with sqrt(2) on the entries off the diagonal."""
+
+    def _spreading(self) -> Floats:
+        """From a triangle to the flat matrix. Its transpose is the way back."""
+        count = self.places.shape[1]
+        order = int(np.sqrt(2 * count))
+        columns, rows = np.triu_indices(order)
+        spreading = np.zeros((order, order, count))
+        weights = np.where(rows == columns, 1.0, np.sqrt(0.5))
+        spreading[rows, columns, np.arange(count)] = weights
+        spreading[columns, rows, np.arange(count)] = weights
+        return spreading
+
+    def constraints(self, entries: list[Any]) -> list[Any]:
+        spreading = self._spreading()
+        order, count = spreading.shape[1:]
+        flat = spreading.reshape(-1, count) @ cp.hstack(entries)
+        return [cp.reshape(flat, (order, order), order="C") >> 0]
+
+    def multipliers(self, constraints: list[Any]) -> Floats:
+        return np.tensordot(constraints[0].dual_value, self._spreading())[None]
+
+    def into_dual(self, y: Floats) -> Floats:
+        spreading = self._spreading()
+        values, vectors = np.linalg.eigh(spreading @ y[0])
+        values = np.maximum(values, 4e-16 * np.abs(values).max())
+        return np.tensordot(vectors * values @ vectors.T, spreading)[None]
+
+
+class Exponential(Cones):
+    """`s_1 exp(s_0 / s_1) <= s_2`. Its dual is `-u exp(v / u - 1) <= w`, with `u <= 0`."""
+
+    def constraints(self, entries: list[Any]) -> list[Any]:
+        return [cp.ExpCone(entries[0], *_halves(entries[1]))]
+
+    def into_dual(self, y: Floats) -> Floats:
+        u, v, w = np.minimum(y[:, 0], 0.0), y[:, 1], np.maximum(y[:, 2], 0.0)
+        u = u * (w > 0)
+        with np.errstate(all="ignore"):
+            least_v = np.where(u < 0, u * (1 + np.log(w / -u)), 0.0)
+        return np.column_stack([u, np.maximum(v, least_v + 1e-15 * np.abs(least_v)), w])
+
+
+@dataclass(frozen=True, eq=False)
+class Power(Cones):
+    """`s_0^a s_1^(1-a) >= |s_2|`. Its dual is `(u / a)^a (v / (1-a))^(1-a) >= |w|`."""
+
+    exponents: Floats
+
+    def constraints(self, entries: list[Any]) -> list[Any]:
+        return [cp.PowCone3D(entries[0], *_halves(entries[1]), self.exponents)]
+
+    def into_dual(self, y: Floats) -> Floats:
+        u, v, a = np.maximum(y[:, 0], 0.0), np.maximum(y[:, 1], 0.0), self.exponents
+        most = (u / a) ** a * (v / (1 - a)) ** (1 - a) / _INSIDE
+        return np.column_stack([u, v, np.clip(y[:, 2], -most, most)])
+
+
+def _halves(entries: Any) -> tuple[Any, Any]:
+    return entries[: entries.size // 2], entries[entries.size // 2 :]
+
+
+def cones_of(sizes: Any, linear_rows: Ints) -> list[Cones]:
+    """From cvxpy's `ConeDims`, in the order of the solver SCS. Only these linear rows are kept."""
+    is_zero = linear_rows < sizes.zero
+    found: list[Cones] = [
+        Zero(linear_rows[is_zero, None]),
+        NonNegative(linear_rows[~is_zero, None]),
+    ]
+    start = sizes.zero + sizes.nonneg
+    lengths = np.array(sizes.soc, dtype=np.intp)
+    starts = start + np.cumsum(lengths) - lengths
+    for length in np.unique(lengths):
+        found.append(SecondOrder(starts[lengths == length, None] + np.arange(length)))
+    start += int(lengths.sum())
+
+    def following(count: int, length: int) -> Ints:
+        nonlocal start
+        start += count * length
+        return np.arange(start - count * length, start).reshape(count, length)
+
+    found += [Semidefinite(following(1, order * (order + 1) // 2)) for order in sizes.psd]
+    found.append(Exponential(following(sizes.exp, 3)))
+    found.append(Power(following(len(sizes.p3d), 3), np.array(sizes.p3d, dtype=np.float64)))
+    return [cones for cones in found if len(cones.places)]

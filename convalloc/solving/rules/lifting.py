@@ -1,0 +1,136 @@
+"""Rules as linear rows and cones over more variables.
+
+cvxpy gives each atom a variable that bounds it, so that `norm(x) <= 5` becomes `t <= 5` with
+`(t, x)` in a cone. With z for all the variables, each rule's row is then
+
+    row(x, own) = the least of   rows . z + row_constants
+                  for which      slacks . z + slack_constants   lies in the cones
+
+z is `x / size`, then `size / x`, then the own variables over their sizes, then cvxpy's. The last
+two kinds are *extra*: unlike x, they have no bounds.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from convalloc._arrays import Floats, Matrix, as_matrix, entry_rows, ratio, scale_rows
+from convalloc.errors import InputError
+from convalloc.solving.rules.cones import Cones, cones_of
+from convalloc.solving.rules.rescaling import Rescaler, relative_variable
+from convalloc.solving.rules.rows import INVERSE, Own, RawRows, X, own_variables, symbols
+
+
+@dataclass(frozen=True, eq=False)
+class Lifted:
+    size: Floats
+    own_variables: dict[str, Any]
+    own_sizes: dict[str, Floats]
+    rows: Matrix
+    row_constants: Floats
+    slacks: Matrix
+    slack_constants: Floats
+    cones: list[Cones]
+
+    @property
+    def extra_count(self) -> int:
+        return self.rows.shape[1] - 2 * len(self.size)
+
+    def own_at(self, extra: Floats) -> Own:
+        values, start = {}, 0
+        for name, sizes in self.own_sizes.items():
+            relative = extra[start : start + sizes.size].reshape(sizes.shape)
+            values[name] = np.asarray(self.own_variables[name].project(sizes * relative))
+            start += sizes.size
+        return Own(values, self.own_sizes)
+
+    def constraints(self, z: Any) -> list[list[Any]]:
+        """The cvxpy constraints of each entry of `cones`."""
+
+        def entries(places: np.ndarray) -> Any:
+            return self.slacks[places] @ z + self.slack_constants[places]
+
+        found = []
+        for cones in self.cones:
+            parts = (cones.places[:, 0], cones.places[:, 1:].T.ravel())
+            found.append(cones.constraints([entries(part) for part in parts if len(part)]))
+        return found
+
+
+def lift(blocks: Sequence[RawRows], size: Floats, own: Own) -> Lifted:
+    """`size` and `own` are a rough point, at which every number of the result is near 1."""
+    width, variables = len(size), own_variables(blocks)
+    own_sizes = {name: np.asarray(own.sizes[name]) for name in variables}
+    sizes = {X: size, INVERSE: 1 / size} | own_sizes
+    models = dict(zip((X, INVERSE), symbols(width), strict=True)) | variables
+    ends = np.cumsum([part.size for part in sizes.values()])
+    z = cp.Variable(int(ends[-1]))
+    relative = {
+        name: z[end - sizes[name].size : end] for name, end in zip(sizes, ends, strict=True)
+    }
+    by_name = {name: relative_variable(models[name], sizes[name], relative[name]) for name in sizes}
+
+    constraints = []
+    for name, variable in variables.items():
+        flat, scale = relative[name], own_sizes[name].ravel()
+        lowest, highest = (
+            np.ravel(variable.project(np.full(variable.shape, end))) for end in _ENDS
+        )
+        if (has := lowest > -np.inf).any():
+            constraints.append(flat[has] >= (lowest / scale)[has])
+        if (has := highest < np.inf).any():
+            constraints.append(flat[has] <= (highest / scale)[has])
+    rows, differences = [], {}
+    for block in blocks:
+        if block.source not in differences:
+            rescaler = Rescaler(block.source.evaluator(size, own.values), by_name)
+            differences[block.source] = rescaler.rescaled(block.source.difference)
+            constraints += rescaler.constraints
+        rows.append(block.of_difference(differences[block.source]))
+    form = LinearForm(rows, constraints, z)
+    slopes, constants = form.rows()
+    return Lifted(size, variables, own_sizes, slopes, constants, *form.cones())
+
+
+_ENDS = (-np.inf, np.inf)
+
+
+class LinearForm:
+    """What cvxpy makes of some convex `rows` and `constraints`, with z in the first columns."""
+
+    def __init__(self, rows: list[Any], constraints: list[Any], z: Any) -> None:
+        # A marker for each row shows where cvxpy puts that row's linear form.
+        ends = np.cumsum([row.size for row in rows])
+        marker = cp.Variable(int(ends[-1]))
+        marked = [row <= marker[end - row.size : end] for row, end in zip(rows, ends, strict=True)]
+        problem = cp.Problem(cp.Minimize(cp.sum(z)), marked + constraints)
+        try:
+            data = problem.get_problem_data("SCS")[0]
+        except (cp.SolverError, ValueError) as error:
+            raise InputError(f"cvxpy cannot bring this rule to conic form: {error}") from None
+        matrix, starts = as_matrix(data["A"]).copy(), data["param_prob"].var_id_to_col
+        matrix.eliminate_zeros()
+        of_z, of_marker = (starts[own.id] + np.arange(own.size) for own in (z, marker))
+        others = np.setdiff1d(np.arange(matrix.shape[1]), np.concatenate([of_z, of_marker]))
+        self._marked = as_matrix(matrix[:, of_marker].T).indices
+        self._matrix = as_matrix(matrix[:, np.concatenate([of_z, others])])
+        self._constants, self._sizes = data["b"], data["dims"]
+
+    def rows(self) -> tuple[Matrix, Floats]:
+        return as_matrix(self._matrix[self._marked]), -self._constants[self._marked]
+
+    def cones(self) -> tuple[Matrix, Floats, list[Cones]]:
+        """Linear rows are scaled to a largest entry of 1. A cone's rows cannot be, one by one."""
+        count = self._sizes.zero + self._sizes.nonneg
+        largest = np.abs(self._constants)
+        np.maximum.at(largest, entry_rows(self._matrix), np.abs(self._matrix.data))
+        factors = 2.0 ** np.round(np.log2(ratio(1.0, largest, 1.0)))
+        factors[count:] = 1.0
+        factors[self._marked] = 0.0
+        cones = cones_of(self._sizes, np.setdiff1d(np.arange(count), self._marked))
+        slacks = scale_rows(self._matrix, -factors).copy()
+        slacks.eliminate_zeros()
+        return slacks, factors * self._constants, cones

@@ -1,0 +1,158 @@
+"""Rows given as cvxpy expressions in x, in 1/x, and in variables of their own."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from convalloc._arrays import Floats, Ints
+from convalloc.solving.rules.trees import Evaluator, Values, grows_linearly, substituted
+
+# The names of the two variables that every rule shares.
+X, INVERSE = "<x>", "<1/x>"
+# An expression this far outside its domain, relative to its parts, has no value.
+_OUTSIDE = 1e-9
+# Two sides that both come to nothing are compared with this share of their parts.
+_CANCELLED = 1e-2
+
+
+def symbols(width: int) -> tuple[Any, Any]:
+    """cvxpy variables for x and 1/x."""
+    import cvxpy as cp
+
+    return cp.Variable(width, X, nonneg=True), cp.Variable(width, INVERSE, nonneg=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Own:
+    """The rules' own variables by name: their values, and how large such values usually are."""
+
+    values: Values = field(default_factory=dict)
+    sizes: Values = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Sides:
+    """Two expressions whose difference is convex or concave."""
+
+    left: Any
+    right: Any
+
+    @cached_property
+    def difference(self) -> Any:
+        return self.left - self.right
+
+    @cached_property
+    def variables(self) -> dict[str, Any]:
+        return {variable.name(): variable for variable in self.difference.variables()}
+
+    @cached_property
+    def domain(self) -> list[Any]:
+        """Expressions that must not be positive, for the sides to mean what cvxpy takes them to."""
+        from cvxpy.constraints import Inequality
+
+        conditions = (own for own in self.difference.domain if isinstance(own, Inequality))
+        return [own.expr for own in conditions if not own.expr.is_nonpos()]
+
+    def evaluator(self, x: Floats, own: Values) -> Evaluator:
+        unset = {name: np.zeros(variable.shape) for name, variable in self.variables.items()}
+        return Evaluator({**unset, **own, X: x, INVERSE: 1 / np.maximum(x, 1e-100)})
+
+    def flat(self, values: Floats) -> Floats:
+        """The values of one side, with an entry for each row."""
+        return np.broadcast_to(values, self.difference.shape).ravel()
+
+
+@dataclass(frozen=True, eq=False)
+class RawRows:
+    """`factors * (left - right)[picked] + shifts`, with their own variables at `own`."""
+
+    source: Sides
+    picked: Ints
+    factors: Floats
+    shifts: Floats
+    own: Own = field(default_factory=Own)
+
+    @classmethod
+    def of(cls, left: Any, right: Any = 0.0) -> "RawRows":
+        import cvxpy as cp
+
+        source = Sides(left, cp.Expression.cast_to_const(right))
+        count = source.difference.size
+        return cls(source, np.arange(count), np.ones(count), np.zeros(count))
+
+    def __len__(self) -> int:
+        return len(self.picked)
+
+    def take(self, rows: Ints) -> "RawRows":
+        factors, shifts = self.factors[rows], self.shifts[rows]
+        return replace(self, picked=self.picked[rows], factors=factors, shifts=shifts)
+
+    def mapped(self, factors: Floats, shifts: Floats) -> "RawRows":
+        return replace(self, factors=self.factors * factors, shifts=self.shifts * factors + shifts)
+
+    def scaled(self, factors: Floats) -> "RawRows":
+        return self.mapped(factors, np.zeros(len(self)))
+
+    def given(self, own: Own) -> "RawRows":
+        return replace(self, own=own)
+
+    def of_difference(self, difference: Any) -> Any:
+        """The rows as an expression, from some form of `left - right`."""
+        import cvxpy as cp
+
+        flat = cp.vec(difference, order="C")
+        is_whole = np.array_equal(self.picked, np.arange(flat.size))
+        return cp.multiply(self.factors, flat if is_whole else flat[self.picked]) + self.shifts
+
+    def expression(self, x: Any, inverse: Any) -> Any:
+        by_name = self.source.variables | {X: x, INVERSE: inverse}
+        return self.of_difference(substituted(self.source.difference, by_name))
+
+    def sides(self, x: Floats) -> tuple[Floats, Floats]:
+        value_of = self.source.evaluator(x, self.own.values)
+        return self._at(value_of(self.source.left)), self._at(value_of(self.source.right))
+
+    def _at(self, side: Floats) -> Floats:
+        return self.source.flat(side)[self.picked]
+
+    def values(self, x: Floats) -> Floats:
+        """Infinite outside the rule's domain."""
+        value_of = self.source.evaluator(x, self.own.values)
+        for condition in self.source.domain:
+            if (value_of(condition) > _OUTSIDE * value_of.uncancelled(condition)).any():
+                return np.full(len(self), np.inf)
+        values = self.factors * self._at(value_of(self.source.difference)) + self.shifts
+        return np.where(np.isnan(values), np.inf, values)
+
+    def magnitudes(self, x: Floats) -> Floats:
+        """The size of what each row compares."""
+        source, own = self.source, self.own
+        usual = {name: np.maximum(np.abs(own.values[name]), own.sizes[name]) for name in own.sizes}
+        parts = source.evaluator(x, usual)
+        left, right = np.abs(self.sides(x))
+        if source.right.is_constant():
+            # Against zero, only an expression's parts can show how large it is.
+            floor = np.where(right == 0, self._at(parts.uncancelled(source.left)), 0.0)
+        else:
+            floor = _CANCELLED * self._at(parts.uncancelled(source.difference, grows_linearly))
+        sizes = np.fmax(np.fmax(left, right), floor)
+        return np.abs(self.factors) * np.where(np.isfinite(sizes), sizes, 0.0)
+
+
+def own_variables(blocks: Iterable[RawRows]) -> dict[str, Any]:
+    found = {name: own for block in blocks for name, own in block.source.variables.items()}
+    return {name: own for name, own in found.items() if name not in (X, INVERSE)}
+
+
+def split_rows(blocks: Sequence[RawRows], rows: Ints) -> tuple[RawRows, ...]:
+    """The blocks cut down to these rows, which count across all of them."""
+    taken, start = [], 0
+    for block in blocks:
+        own = rows[(rows >= start) & (rows < start + len(block))] - start
+        start += len(block)
+        if len(own):
+            taken.append(block.take(own))
+    return tuple(taken)

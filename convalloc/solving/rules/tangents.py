@@ -1,0 +1,143 @@
+"""Linear rows that stand for the rules in a proof.
+
+Take any y in the dual cones. Then `y . slack(z) >= 0` at every true point, so with multipliers w
+
+    sum_j w_j row_j(x, own)  >=  w . (rows . z + row_constants) - y . slack(z)
+
+The right side is linear in z. If its slope in every extra variable is zero, it involves only x and
+1/x, and the certificate can take it as it takes any other row. A solver's w and y come close to
+that, and `balance` closes the rest. Nothing here relies on their being right: multipliers that
+cannot be balanced prove nothing.
+"""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import lsqr
+
+from convalloc._arrays import (
+    Flags,
+    Floats,
+    Matrix,
+    as_matrix,
+    diagonal,
+    matrix,
+    ratio,
+    scale_columns,
+    scale_rows,
+    sums,
+)
+
+if TYPE_CHECKING:
+    from convalloc.solving.rules.lifting import Lifted
+
+# A slope this small beside the terms that it adds up is their rounding.
+_BALANCED = 4e-15
+_MOST_ROUNDS = 12
+# Turning a cone's multiplier can take it out of the dual cone, so scaling it is preferred.
+_TURNING = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Tangents:
+    """Rows `on_x . x + on_inverse . (1/x) + on_extra . extra + constants`, with multipliers.
+
+    The first stand for the rules' rows, in order. Each of the others is one cone's tangent plane:
+    it is at most zero at every true point, and exactly zero if it is marked `equal`.
+    """
+
+    on_x: Matrix
+    on_inverse: Matrix
+    on_extra: Matrix
+    constants: Floats
+    multipliers: Floats
+    equal: Flags
+
+    def jacobian(self, x: Floats) -> Matrix:
+        return as_matrix(self.on_x - scale_columns(self.on_inverse, np.maximum(x, 1e-100) ** -2))
+
+
+def tangents_of(lifted: "Lifted", w: Floats, y: Floats) -> Tangents:
+    from convalloc.solving.rules.cones import Zero
+
+    planes, multipliers, equal = [as_matrix(lifted.rows)], [w], [np.zeros(len(w), dtype=bool)]
+    constants = [lifted.row_constants]
+    for cones in lifted.cones:
+        count, length = cones.places.shape
+        own = y[cones.places]
+        # A linear row is its own tangent, whatever its multiplier is.
+        weights = own[:, 0] if length == 1 else np.linalg.norm(own, axis=1)
+        directions = np.ones_like(own) if length == 1 else ratio(own, weights[:, None])
+        rows = np.repeat(np.arange(count), length)
+        combining = matrix(-directions.ravel(), rows, cones.places.ravel(), (count, len(y)))
+        planes.append(as_matrix(combining @ lifted.slacks))
+        constants.append(combining @ lifted.slack_constants)
+        multipliers.append(weights)
+        equal.append(np.full(count, isinstance(cones, Zero)))
+    joined, size = as_matrix(sparse.vstack(planes)), lifted.size
+    return Tangents(
+        on_x=scale_columns(as_matrix(joined[:, : len(size)]), 1 / size),
+        on_inverse=scale_columns(as_matrix(joined[:, len(size) : 2 * len(size)]), size),
+        on_extra=as_matrix(joined[:, 2 * len(size) :]),
+        constants=np.concatenate(constants),
+        multipliers=np.concatenate(multipliers),
+        equal=np.concatenate(equal),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """Multipliers `w` on a programme's rows, within `least` and `most`, and `y` on the cones."""
+
+    w: Floats
+    least: Floats
+    most: Floats
+    y: Floats
+
+
+def balance(lifted: "Lifted", start: Weights, slopes: Matrix, wanted: Floats) -> Weights | None:
+    """The nearest valid weights with `slopes' (w, y) = wanted`, or None if none are found.
+
+    Each round takes the least relative change that meets the equations, and then returns to the
+    dual cones.
+    """
+    weights, unsigned = _valid(lifted, start), abs(slopes)
+    for _ in range(_MOST_ROUNDS):
+        joined = np.concatenate([weights.w, weights.y])
+        residuals, gross = slopes.T @ joined - wanted, unsigned.T @ np.abs(joined)
+        if (np.abs(residuals) <= _BALANCED * gross).all():
+            return weights
+        moves = _moves(lifted, weights)
+        effects = as_matrix(slopes.T @ moves)
+        scales = ratio(1.0, np.sqrt(effects.power(2).sum(axis=1)))
+        found = lsqr(
+            scale_rows(effects, scales), -scales * residuals, atol=1e-13, btol=1e-13, iter_lim=300
+        )
+        moved = joined + moves @ found[0]
+        # A multiplier that had to vanish would otherwise stay as noise, and never balance.
+        moved[np.abs(moved) <= 1e-7 * np.abs(joined)] = 0.0
+        w, y = np.split(moved, [len(weights.w)])
+        weights = _valid(lifted, replace(weights, w=w, y=y))
+    return None
+
+
+def _valid(lifted: "Lifted", weights: Weights) -> Weights:
+    y = np.zeros(len(weights.y))
+    for cones in lifted.cones:
+        y[cones.places] = cones.into_dual(weights.y[cones.places])
+    return replace(weights, w=np.clip(weights.w, weights.least, weights.most), y=y)
+
+
+def _moves(lifted: "Lifted", weights: Weights) -> Matrix:
+    """Multipliers by ways to move them: each alone, and each cone's in proportion."""
+    w, y = weights.w, weights.y
+    cone_of = np.arange(len(y))
+    for cones in lifted.cones:
+        cone_of[cones.places] = cones.places[:, :1]
+    lengths = np.sqrt(sums(cone_of, y**2, len(y)))[cone_of]
+    room = np.minimum(np.abs(w), np.minimum(w - weights.least, weights.most - w))
+    alone = diagonal(np.concatenate([room, _TURNING * lengths]))
+    together = matrix(y, len(w) + np.arange(len(y)), cone_of, (len(w) + len(y), len(y)))
+    return as_matrix(sparse.hstack([alone, together]))
