@@ -5,15 +5,19 @@ If s is in a cone and y in its dual, then `y . s >= 0`. That is all that a proof
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from scipy import sparse
 
-from convalloc._arrays import Floats, Ints
+from convalloc._arrays import Floats, Ints, Matrix, as_matrix, matrix
 
 # Keeps a point inside a dual cone whatever the last digit of its own test is.
 _INSIDE = 1 + 1e-15
+# Turning a cone's multiplier can take it out of the dual cone, so scaling it is preferred.
+_TURNING = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +38,17 @@ class Cones(ABC):
         (duals,) = (constraint.dual_value for constraint in constraints)
         columns = duals if isinstance(duals, list) else [duals]
         return np.vstack([np.reshape(own, (-1, len(self.places))) for own in columns]).T
+
+    def moves(self, y: Floats) -> Matrix:
+        """Columns along which all of y can move a little and stay in the dual cones, or nearly."""
+        (count, length), own = self.places.shape, y[self.places]
+        cone = np.repeat(np.arange(count), length)
+        scaling = matrix(own.ravel(), self.places.ravel(), cone, (len(y), count))
+        if length == 1:
+            return scaling
+        sizes = _TURNING * np.linalg.norm(own, axis=1)[cone]
+        turning = matrix(sizes, self.places.ravel(), np.arange(len(cone)), (len(y), len(cone)))
+        return as_matrix(sparse.hstack([scaling, turning]))
 
 
 class Zero(Cones):
@@ -67,31 +82,40 @@ class SecondOrder(Cones):
 class Semidefinite(Cones):
     """Symmetric matrices as their lower triangles, with sqrt(2) on the entries off the diagonal."""
 
-    def _spreading(self) -> Floats:
+    @cached_property
+    def _order(self) -> int:
+        return int(np.sqrt(2 * self.places.shape[1]))
+
+    @cached_property
+    def _spreading(self) -> Matrix:
         """From a triangle to the flat matrix. Its transpose is the way back."""
-        count = self.places.shape[1]
-        order = int(np.sqrt(2 * count))
+        order, count = self._order, self.places.shape[1]
         columns, rows = np.triu_indices(order)
-        spreading = np.zeros((order, order, count))
-        weights = np.where(rows == columns, 1.0, np.sqrt(0.5))
-        spreading[rows, columns, np.arange(count)] = weights
-        spreading[columns, rows, np.arange(count)] = weights
-        return spreading
+        weights = np.where(rows == columns, 0.5, np.sqrt(0.5))
+        places = np.concatenate([rows * order + columns, columns * order + rows])
+        return matrix(np.tile(weights, 2), places, np.tile(np.arange(count), 2), (order**2, count))
+
+    def _square(self, triangle: Floats) -> Floats:
+        return np.reshape(self._spreading @ triangle, (self._order, self._order))
 
     def constraints(self, entries: list[Any]) -> list[Any]:
-        spreading = self._spreading()
-        order, count = spreading.shape[1:]
-        flat = spreading.reshape(-1, count) @ cp.hstack(entries)
-        return [cp.reshape(flat, (order, order), order="C") >> 0]
+        flat = self._spreading @ cp.hstack(entries)
+        return [cp.reshape(flat, (self._order, self._order), order="C") >> 0]
 
     def multipliers(self, constraints: list[Any]) -> Floats:
-        return np.tensordot(constraints[0].dual_value, self._spreading())[None]
+        return np.atleast_2d(self._spreading.T @ np.ravel(constraints[0].dual_value))
 
     def into_dual(self, y: Floats) -> Floats:
-        spreading = self._spreading()
-        values, vectors = np.linalg.eigh(spreading @ y[0])
-        values = np.maximum(values, 4e-16 * np.abs(values).max())
-        return np.tensordot(vectors * values @ vectors.T, spreading)[None]
+        values, vectors = np.linalg.eigh(self._square(y[0]))
+        below = vectors * np.minimum(values, 0.0) @ vectors.T
+        return np.asarray(y - self._spreading.T @ below.ravel())
+
+    def moves(self, y: Floats) -> Matrix:
+        """`(I + E) Y (I + E)'` is semidefinite for every E, and near `Y + E Y + Y E'`."""
+        products = sparse.kron(sparse.eye_array(self._order), self._square(y[self.places[0]]))
+        count = self.places.shape[1]
+        placing = matrix(np.ones(count), self.places[0], np.arange(count), (len(y), count))
+        return as_matrix(placing @ self._spreading.T @ products)
 
 
 class Exponential(Cones):

@@ -27,7 +27,7 @@ from convalloc._arrays import (
     ratio,
     scale_columns,
     scale_rows,
-    sums,
+    zeros,
 )
 
 if TYPE_CHECKING:
@@ -36,8 +36,6 @@ if TYPE_CHECKING:
 # A slope this small beside the terms that it adds up is their rounding.
 _BALANCED = 4e-15
 _MOST_ROUNDS = 12
-# Turning a cone's multiplier can take it out of the dual cone, so scaling it is preferred.
-_TURNING = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +104,8 @@ def balance(lifted: "Lifted", start: Weights, slopes: Matrix, wanted: Floats) ->
     weights, unsigned = _valid(lifted, start), abs(slopes)
     for _ in range(_MOST_ROUNDS):
         joined = np.concatenate([weights.w, weights.y])
-        residuals, gross = slopes.T @ joined - wanted, unsigned.T @ np.abs(joined)
+        residuals = slopes.T @ joined - wanted
+        gross = unsigned.T @ np.concatenate([np.abs(weights.w), _cone_lengths(lifted, weights.y)])
         if (np.abs(residuals) <= _BALANCED * gross).all():
             return weights
         moves = _moves(lifted, weights)
@@ -131,13 +130,16 @@ def _valid(lifted: "Lifted", weights: Weights) -> Weights:
 
 
 def _moves(lifted: "Lifted", weights: Weights) -> Matrix:
-    """Multipliers by ways to move them: each alone, and each cone's in proportion."""
+    """Multipliers by ways to move them. Each way is in proportion to the room that there is."""
     w, y = weights.w, weights.y
-    cone_of = np.arange(len(y))
-    for cones in lifted.cones:
-        cone_of[cones.places] = cones.places[:, :1]
-    lengths = np.sqrt(sums(cone_of, y**2, len(y)))[cone_of]
     room = np.minimum(np.abs(w), np.minimum(w - weights.least, weights.most - w))
-    alone = diagonal(np.concatenate([room, _TURNING * lengths]))
-    together = matrix(y, len(w) + np.arange(len(y)), cone_of, (len(w) + len(y), len(y)))
-    return as_matrix(sparse.hstack([alone, together]))
+    of_cones = [cones.moves(y) for cones in lifted.cones] or [zeros(len(y), 0)]
+    return as_matrix(sparse.block_diag([diagonal(room), sparse.hstack(of_cones)]))
+
+
+def _cone_lengths(lifted: "Lifted", y: Floats) -> Floats:
+    """For each entry of y, the length of its cone's multiplier, whose last digit is its rounding."""
+    lengths = np.zeros(len(y))
+    for cones in lifted.cones:
+        lengths[cones.places] = np.linalg.norm(y[cones.places], axis=1, keepdims=True)
+    return lengths
