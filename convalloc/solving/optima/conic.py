@@ -17,7 +17,7 @@ from convalloc._arrays import (
 from convalloc.errors import InputError, unknown
 from convalloc.solving.bounds import Box
 from convalloc.solving.native import run_solver
-from convalloc.solving.optima.conic_solvers import solver_options
+from convalloc.solving.optima.conic_solvers import Way, solver_options
 from convalloc.solving.optima.scaled import ScaledUnknowns
 from convalloc.solving.program import Multipliers, Program
 from convalloc.solving.rules.lifting import Lifted, lift
@@ -78,7 +78,9 @@ class ConicModel:
         if program.has_raw:
             self._add_rules(own)
 
-        self.unit = _objective_size(program, box, size) or 1.0
+        self.objective_size = _objective_size(program, box, size) or 1.0
+        # With rules nothing refines the answer, and a solver is most exact with slopes near 1.
+        self.unit = self.objective_size / (len(size) if program.has_raw else 1)
         objective = self._add_objective()
         row_sizes = program.sizes(size)
         self._row_scale = np.where(row_sizes > 0, row_sizes, 1.0)
@@ -112,21 +114,19 @@ class ConicModel:
 
     def _add_objective(self) -> Any:
         """The only objective row, or a variable that all of them must keep under."""
-        parts = []
+        parts, size = [], self.objective_size
         if count := len(self._program.objective.shape):
             shape = self._program.stacked.take(np.arange(count))
-            parts.append(self._unknowns.rows(shape, 1 / self.unit))
+            parts.append(self._unknowns.rows(shape, 1 / size))
         if self._program.objective.raw:
-            parts.append(
-                self._rule_rows(np.arange(len(self._program.objective) - count), self.unit)
-            )
+            parts.append(self._rule_rows(np.arange(len(self._program.objective) - count), size))
         self._ceilings: list[Any] = []
         if len(self._program.objective) == 1:
-            return cp.sum(parts[0])
+            return cp.sum(parts[0]) * (size / self.unit)
         largest = cp.Variable(name="largest")
         self._ceilings = [part <= largest for part in parts]
         self._constraints += self._ceilings
-        return largest
+        return largest * (size / self.unit)
 
     def _add_rows(self, used: Flags) -> Any:
         """Add the rows in use, and return the penalty on the soft ones."""
@@ -184,9 +184,9 @@ class ConicModel:
             ceiling = cp.multiply(lower[floored], self._unknowns.inverse[floored]) <= 1
             self._bounds.append(_Priced(floored, ceiling, 1 / lower[floored]))
 
-    def solve(self, solver: str, tight: bool, fine: bool = False) -> ConicAnswer | None:
+    def solve(self, solver: str, ways: tuple[Way, ...]) -> ConicAnswer | None:
         """What the solver found, whatever it calls it; None if it found nothing."""
-        run_solver(self.problem, solver, solver_options(solver, tight, fine))
+        run_solver(self.problem, solver, solver_options(solver, ways))
         if (
             self._unknowns.relative_size.value is None
             or not np.isfinite(self._unknowns.relative_size.value).all()
@@ -209,7 +209,7 @@ class ConicModel:
         if not self._ceilings:
             return Multipliers(np.ones(1), rows)
         shares = np.concatenate([np.ravel(ceiling.dual_value) for ceiling in self._ceilings])
-        return Multipliers(shares, rows)
+        return Multipliers(shares * (self.unit / self.objective_size), rows)
 
     def _box_slopes(self) -> Floats:
         slopes = np.zeros(len(self._size))

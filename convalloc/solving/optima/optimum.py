@@ -119,7 +119,7 @@ class Search:
         rough = self.rough_point()
         for attempt in range(_CONIC_TRIES):
             model = ConicModel(self.program, self.box, ~self.bounds.is_bound, rough, Own())
-            answer = model.solve(self._settings.solver, attempt > 0)
+            answer = model.solve(self._settings.solver, ("tight",) if attempt else ())
             if answer is None:
                 rough = np.sqrt(np.maximum(rough, 1.0) * self.middle)
             else:

@@ -14,6 +14,7 @@ import numpy as np
 from convalloc._arrays import Floats, ratio
 from convalloc.solving.bounds import BoundRows
 from convalloc.solving.certificate import relative_gap, tidied
+from convalloc.solving.optima.conic_solvers import Way
 from convalloc.solving.optima.optimum import Search, Settings
 from convalloc.solving.program import FEASIBILITY, Functions, Multipliers, Program, Solution
 from convalloc.solving.rule_bounds import RuleProof, prove
@@ -23,9 +24,16 @@ if TYPE_CHECKING:
     from convalloc.solving.optima.conic import ConicAnswer
     from convalloc.solving.rules.lifting import Lifted
 
-_TRIES = 6
-# From this try on, every other one does with less regularisation.
-_FINE_FROM = 3
+_TRIES: tuple[tuple[Way, ...], ...] = (
+    ("tight", "as scaled"),
+    ("tight",),
+    ("tight", "as scaled"),
+    ("tight", "fine", "as scaled"),
+    ("tight",),
+    ("tight", "fine"),
+)
+# An answer that misses by less than this is more likely inexact than impossible.
+_NEAR_MISS = 1e-5
 # A solver leaves small multipliers on rows with room. Below this share of the room, they are nil.
 _IDLE = 1e-3
 
@@ -70,11 +78,10 @@ class RuleSearch:
 
         program, box, rough = self.program, self.box, rough_point(self.program, self._settings)
         own, margins = guessed_own(program, rough), np.zeros(len(program.limit))
-        for attempt in range(_TRIES):
+        for attempt, ways in enumerate(_TRIES):
             inset = replace(program, limit=program.limit - margins)
             model = ConicModel(inset, box, ~self.bounds.is_bound, rough, own)
-            is_fine = attempt >= _FINE_FROM and attempt % 2 == 1
-            answer = model.solve(self._settings.solver, True, is_fine)
+            answer = model.solve(self._settings.solver, ways)
             if answer is None:
                 self.looks_unbounded |= "unbounded" in str(model.problem.status)
                 rough = np.sqrt(
@@ -85,9 +92,10 @@ class RuleSearch:
                 continue
             assert model.lifted is not None
             self.looseness = float(np.max(ratio(answer.x, answer.by_inverse, 1.0)) - 1)
-            found = self._assess(answer, model.lifted, model.unit)
+            found = self._assess(answer, model.lifted, model.objective_size)
             yield found
-            yield None
+            if attempt >= 2 or not found.violation < _NEAR_MISS:
+                yield None
             rough = np.clip(answer.x, box.lower, box.upper)
             usual = guessed_own(program, rough).sizes
             values = found.own.values
@@ -102,7 +110,7 @@ class RuleSearch:
         """How far to aim inside the rows that an answer just missed."""
         violations = program.violations(x)
         missed = (
-            (violations > FEASIBILITY / 10) & (violations < 1e-5) & program.hard & ~program.equal
+            (violations > FEASIBILITY / 10) & (violations < _NEAR_MISS) & program.hard & ~program.equal
         )
         return 2 * np.where(missed, program.misses(x), 0.0)
 

@@ -51,6 +51,9 @@ class Rescaler:
             return None
         if isinstance(node, atoms.Pnorm) and node.p == -1 and node.size == 1:
             return self._harmonic(node, arguments[0])
+        if isinstance(node, atoms.norm1):
+            each = self._change(cp.abs(node.args[0]), arguments)
+            return cp.sum(each, axis=node.axis, keepdims=node.keepdims)
         if grows_linearly(node):
             scale = self._scale_of_result(node)
             return cp.multiply(scale, node.copy([cp.multiply(1 / scale, a) for a in arguments]))

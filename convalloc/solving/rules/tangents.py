@@ -138,7 +138,7 @@ def _moves(lifted: "Lifted", weights: Weights) -> Matrix:
 
 
 def _cone_lengths(lifted: "Lifted", y: Floats) -> Floats:
-    """For each entry of y, the length of its cone's multiplier, whose last digit is its rounding."""
+    """For each entry of y, the length of its cone's multiplier, which sets its rounding."""
     lengths = np.zeros(len(y))
     for cones in lifted.cones:
         lengths[cones.places] = np.linalg.norm(y[cones.places], axis=1, keepdims=True)
