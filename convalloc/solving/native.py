@@ -1,27 +1,41 @@
-"""Run a compiled solver so that Ctrl-C still works."""
+"""Run a compiled solver so that Ctrl-C stops it."""
 
-import threading
 import warnings
 from collections.abc import Callable
 from concurrent.futures import Future, wait
+from functools import partial
+from threading import Event, Thread
 from typing import Any, TypeVar
+
+from scipy import sparse
 
 T = TypeVar("T")
 
 
-def interruptibly(work: Callable[[], T]) -> T:
-    """Python handles signals only between its own steps, so the solver runs in another thread."""
+def interruptibly(work: Callable[[Event], T], heeds_stop: bool = True) -> T:
+    """Python handles signals only between its own steps, so the solver runs in another thread.
+
+    An interrupt sets the event that `work` is given, and is raised once that thread has ended. A
+    second interrupt cuts the wait short. Work that cannot heed the event is left to run out.
+    """
     outcome: Future[T] = Future()
+    stop = Event()
 
     def run() -> None:
         try:
-            outcome.set_result(work())
+            outcome.set_result(work(stop))
         except BaseException as error:
             outcome.set_exception(error)
 
-    threading.Thread(target=run, daemon=True).start()
-    while not outcome.done():
-        wait([outcome], timeout=0.1)
+    thread = Thread(target=run, name="convalloc solver", daemon=True)
+    try:
+        thread.start()
+        while not outcome.done():
+            wait([outcome], timeout=0.1)
+    finally:
+        stop.set()
+        while thread.is_alive() and (heeds_stop or outcome.done()):
+            thread.join(timeout=0.1)
     return outcome.result()
 
 
@@ -38,9 +52,13 @@ def run_solver(
         data, chain, inverse = problem.get_problem_data(solver, solver_opts=dict(options))
         if prepare is not None:
             prepare(data)
-        output = interruptibly(
-            lambda: chain.solve_via_data(problem, data, solver_opts=dict(options))
-        )
+        if chain.solver.name() == "CLARABEL":
+            output = interruptibly(partial(_run_clarabel, data, options))
+        else:
+            output = interruptibly(
+                lambda _: chain.solve_via_data(problem, data, solver_opts=dict(options)),
+                heeds_stop=False,
+            )
     except cp.SolverError:
         return None
     try:
@@ -51,3 +69,19 @@ def run_solver(
     except (cp.SolverError, ValueError):
         pass
     return output
+
+
+def _run_clarabel(data: dict[str, Any], options: dict[str, Any], stop: Event) -> Any:
+    """What cvxpy would do with its data, but asking after each iteration whether to stop."""
+    import clarabel  # type: ignore[import-untyped]
+    from cvxpy.reductions.solvers.conic_solvers import clarabel_conif
+
+    width = len(data["c"])
+    quadratic = sparse.triu(data.get("P", sparse.csc_array((width, width)))).tocsc()
+    cones = clarabel_conif.dims_to_solver_cones(data["dims"])
+    settings = clarabel_conif.CLARABEL.parse_solver_opts(False, dict(options))
+    solver = clarabel.DefaultSolver(quadratic, data["c"], data["A"], data["b"], cones, settings)
+    # Clarabel has had the callback since 0.11.
+    if hasattr(solver, "set_termination_callback"):
+        solver.set_termination_callback(lambda _: stop.is_set())
+    return solver.solve()

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import convalloc as ca
 from benchmarks.timing.cases import named_case
-from convalloc.solving.whole_numbers import integers
+from convalloc.solving.whole_numbers.incumbent import Incumbent
 from tests.fieldwork import PROBLEMS, plain, provinces, with_fieldwork
 from tests.generators import OBJECTIVES, random_problem
 
@@ -91,7 +91,7 @@ def test_weights_in_a_raw_rule_need_a_unit_in_every_stratum():
 
 
 def test_an_exact_search_says_when_it_cannot_run(monkeypatch):
-    monkeypatch.setattr(integers._Search, "proven", False)
+    monkeypatch.setattr(Incumbent, "settled", False)
     limits = {"raw": ca.CvxpyConstraint(lambda d: cp.sum(cp.log(d.n)) >= 40)}
     with pytest.raises(ca.InputError, match="needs other cones"):
         ca.Problem(plain(), minimize=ca.SampleSize(), subject_to=limits).solve(exact=True)
@@ -130,7 +130,7 @@ def test_couples_against_brute_force():
 
 def test_a_conic_constraint_without_scip_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "pyscipopt", None)
-    monkeypatch.setattr(integers._Search, "proven", False)
+    monkeypatch.setattr(Incumbent, "settled", False)
     near = ca.CvxpyConstraint(lambda d: cp.norm(d.n - 300) <= 1100)
     problem = ca.Problem(
         plain(), minimize=ca.SampleSize(), subject_to={"cv": ca.CV() <= 0.06, "near": near}

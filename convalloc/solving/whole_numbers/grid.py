@@ -1,15 +1,12 @@
 """The whole values that each variable may take: multiples of a step, and its capacity."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from convalloc._arrays import Floats
+from convalloc._arrays import Flags, Floats
 from convalloc.solving.bounds import FLOOR, BoundRows
 from convalloc.solving.program import Program
-
-# A whole-number design may miss a limit by this much, relatively, which is rounding alone.
-TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,29 +19,44 @@ class Grid:
     highest: Floats
 
     @classmethod
-    def of(cls, program: Program, step: int) -> "Grid":
+    def of(cls, program: Program, step: int, tolerance: Floats) -> "Grid":
+        """The levels that meet every row of one variable, each within its relative tolerance."""
         bounds = BoundRows(program)
         box = bounds.box()
         everything = cls(step, program.upper, 0 * program.upper, np.ceil(program.upper / step))
-        # Start just outside the bounds, then let the rows themselves say which ends are in.
+        # Start half a unit outside the bounds, then let the rows themselves say which ends are in.
         lowest = np.maximum(
-            everything.level_above(box.lower * (1 - 1e-8)),
+            everything.level_above(np.maximum(box.lower - 0.5, program.lower)),
             (box.lower >= FLOOR) | program.raw_uses_inverse,
         )
-        highest = everything.level_below(box.upper * (1 + 1e-8))
+        highest = everything.level_below(box.upper + 0.5)
         for levels, side, inwards in (
             (lowest, bounds.from_below, 1),
             (highest, bounds.from_above, -1),
         ):
             x = everything.value(levels)
             outside = inwards * (bounds.at - x[bounds.variable]) > 0
-            broken = side & outside & (program.violations(x)[bounds.rows] > TOLERANCE)
+            broken = side & outside & (program.violations(x) > tolerance)[bounds.rows]
             levels[np.unique(bounds.variable[broken])] += inwards
         return cls(step, program.upper, lowest, highest)
 
     @property
     def empty(self) -> bool:
         return bool((self.lowest > self.highest).any())
+
+    @property
+    def movable(self) -> Flags:
+        return self.lowest < self.highest
+
+    @property
+    def box(self) -> tuple[Floats, Floats]:
+        """The least and the greatest value of each variable."""
+        return self.value(self.lowest), self.value(self.highest)
+
+    def between(self, lowest: Floats, highest: Floats) -> "Grid":
+        """The part of the grid that lies within these levels."""
+        lowest, highest = np.maximum(self.lowest, lowest), np.minimum(self.highest, highest)
+        return replace(self, lowest=lowest, highest=highest)
 
     def value(self, levels: Floats) -> Floats:
         return np.minimum(levels * self.step, self.capacity)

@@ -1,4 +1,12 @@
-"""The best whole-number point that can be found, and how far from the best possible it may be."""
+"""The best whole-number point that can be found, and how far from the best possible it may be.
+
+Each step runs only if those before it have not settled the matter:
+
+1. Round the continuous optimum, and bound the best by the Lagrangian's least value on the grid.
+2. Improve the point by a local search.
+3. Find the prices that are best for whole numbers, and do both again with them.
+4. Branch and bound.
+"""
 
 import time
 from collections.abc import Iterator
@@ -7,24 +15,32 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from convalloc._arrays import Flags, Floats, ratio, row_counts
+from convalloc._arrays import Floats
 from convalloc.errors import ConvallocError, InputError
-from convalloc.solving.bounds import BoundRows
-from convalloc.solving.certificate import admissible, relative_gap
-from convalloc.solving.lagrangian import WeightedSum
 from convalloc.solving.optima.optimum import Settings
 from convalloc.solving.optima.solve import solve
-from convalloc.solving.program import Program, Solution
+from convalloc.solving.program import FEASIBILITY, Program, Solution
 from convalloc.solving.rules.rows import Own
-from convalloc.solving.whole_numbers.grid import TOLERANCE, Grid
+from convalloc.solving.whole_numbers import tabu
+from convalloc.solving.whole_numbers.branching import Effort, branch
+from convalloc.solving.whole_numbers.grid import Grid
+from convalloc.solving.whole_numbers.highs import Budget
+from convalloc.solving.whole_numbers.incumbent import Incumbent
+from convalloc.solving.whole_numbers.lower_bounds import GridLagrangian, affordable
+from convalloc.solving.whole_numbers.milp import Milp
 from convalloc.solving.whole_numbers.rounding import Rounder, nearest_levels
+from convalloc.solving.whole_numbers.staircase import Windows
+from convalloc.solving.whole_numbers.whole_program import WholeProgram, unit_effects
 
 MOST_EXACT = 200_000
-# Unasked, a short branch-and-bound search follows the rounding up to these sizes: always, while
-# the gap is notable, and when rounding found nothing.
+# Unasked, branch and bound runs up to these sizes: always, while the gap is notable, and when
+# nothing else found a point. The cheaper steps always run up to the last.
 _ALWAYS, _WHILE_GAP, _WHEN_STUCK = 40, 1_000, 5_000
-_NOTABLE_GAP = 5e-4
-_MARGINS = (0.0, *(1e-4 * 4.0 ** np.arange(7)))
+_NOTABLE_GAP = 1e-3
+_DEFAULT_WORK = 3e6
+# Room to round in, counted in steps.
+_MARGINS = (0.25, 1, 4, 16)
+_MOST_WALKS = 3
 
 
 @dataclass(frozen=True)
@@ -52,219 +68,195 @@ def solve_whole(
             f"An exact search takes up to {MOST_EXACT:,} strata, and this problem has"
             f" {len(relaxed.x):,}. Leave it out: the usual rounding reports its own gap."
         )
-    grid = Grid.of(program, whole.step)
-    if grid.empty or _breaks_divisibility(program, grid):
+    problem = WholeProgram.of(program, whole.step, relaxed.x)
+    if problem.impossible:
         return WholeAnswer(None, np.inf, False)
-    boxed = replace(program, lower=grid.value(grid.lowest), upper=grid.value(grid.highest))
     settings = replace(settings, route="auto", prefer_dual=True)
-    if (relaxed.x < boxed.lower).any() or (relaxed.x > boxed.upper).any():
+    lower, upper = problem.grid.box
+    if (relaxed.x < lower).any() or (relaxed.x > upper).any():
         with suppress(ConvallocError):
-            tighter = solve(boxed, settings, relaxed.multipliers)
+            tighter = solve(problem.boxed, settings, relaxed.multipliers)
             if not isinstance(tighter, Solution):
                 return WholeAnswer(None, np.inf, False)
             relaxed = tighter
-    search = _Search(program, boxed, grid, relaxed, settings)
-    search.round()
-    if not search.proven:
-        search.branch(whole.exact, deadline)
-    if search.best is None:
-        return WholeAnswer(None, search.bound, False)
-    return WholeAnswer(search.best, search.value if search.proven else search.bound, search.proven)
-
-
-def _breaks_divisibility(program: Program, grid: Grid) -> bool:
-    """Whether an equality with whole coefficients asks for a value that they cannot add up to."""
-    rows = np.flatnonzero((program.equal & program.hard)[: len(program.rows.shape)])
-    shape = program.rows.shape.take(rows)
-    movable = grid.lowest < grid.highest
-    even = (grid.value(grid.highest) % grid.step == 0)[movable].all()
-    rest = program.limit[rows] - shape.values(grid.value(grid.lowest))
-    amounts = shape.linear.data * movable[shape.linear.indices] * (grid.step if even else 1)
-    filled = row_counts(shape.linear) > 0
-    if not filled.any() or np.abs(amounts).max() > 1e15:
-        return False
-    starts = shape.linear.indptr[:-1][filled]
-    whole = np.logical_and.reduceat(amounts == np.round(amounts), starts)
-    divisor = np.gcd.reduceat(np.abs(amounts).astype(np.int64), starts)
-    miss = np.abs(rest[filled] - divisor * np.round(ratio(rest[filled], divisor)))
-    return bool((whole & (miss > TOLERANCE * program.scale[rows][filled])).any())
+    budget = Budget(np.inf if whole.exact else _DEFAULT_WORK, deadline)
+    best = _Search(problem, relaxed, settings, whole.exact, budget).run()
+    if best.x is not None and best.settled:
+        return WholeAnswer(best.x, best.value, True)
+    return WholeAnswer(best.x, best.bound, False)
 
 
 class _Search:
     def __init__(
-        self, program: Program, boxed: Program, grid: Grid, relaxed: Solution, settings: Settings
+        self,
+        problem: WholeProgram,
+        relaxed: Solution,
+        settings: Settings,
+        exact: bool,
+        budget: Budget,
     ) -> None:
-        self._program, self._boxed, self._grid = program, boxed, grid
-        self._relaxed, self._settings = relaxed, settings
-        self._goals, self._count = len(program.objective.shape), len(program.rows.shape)
-        self._general = ~BoundRows(program).is_bound
-        self.best: Floats | None = None
-        self.value = np.inf
-        self._spacing = self._objective_spacing()
-        self._total = self._lagrangian(relaxed)
-        self._separable = program.stacked.terms.separable and not program.has_raw
-        self._least_levels, self._dual_bound = self._lagrangian_minimum()
-        self.bound = self._lifted(max(relaxed.bound, self._dual_bound))
+        self._problem, self._relaxed, self._settings = problem, relaxed, settings
+        self._exact, self._budget = exact, budget
+        self._lagrangian = GridLagrangian(problem, relaxed.multipliers)
+        self._best = Incumbent(problem)
+        # The continuous bound makes no allowance for rounding, as it was not meant to be lifted.
+        margin = 1e-8 * abs(relaxed.bound) if problem.objective_spacing else 0.0
+        self._best.raise_bound(relaxed.bound - margin)
+        self._best.raise_bound(self._lagrangian.bound)
+        # The first rounding that broke a row, from which the local search may yet succeed.
+        self._near_miss: Floats | None = None
+        terms = problem.program.stacked.terms
+        # A term of several variables costs a search more than a variable does.
+        self._size = int(problem.grid.movable.sum()) + (0 if terms.separable else 4 * len(terms))
 
-    def _weights(self, solution: Solution) -> Floats:
-        valid = admissible(self._program, solution.multipliers)
-        rows = (valid.rows * self._general)[: self._count]
-        return np.concatenate([valid.objective[: self._goals], rows])
+    def run(self) -> Incumbent:
+        self._round_the_optimum()
+        if self._worth_it(always=_WHEN_STUCK / 2, while_gap=np.inf):
+            self._walk()
+        if self._worth_it(always=300, while_gap=_WHEN_STUCK):
+            self._reprice()
+        if self._worth_it(always=_ALWAYS, while_gap=_WHILE_GAP):
+            self._branch()
+        return self._best
 
-    def _lagrangian(self, solution: Solution) -> WeightedSum:
-        return WeightedSum.of(self._program.stacked, self._weights(solution))
-
-    def _lagrangian_minimum(self) -> tuple[Floats, float]:
-        """Over the grid, a separable Lagrangian is least beside its continuous minimum."""
-        if not self._separable:
-            return self._grid.lowest, -np.inf
-        program, total, grid = self._program, self._total, self._grid
-        x = total.minimiser(self._boxed.lower, self._boxed.upper)
-        below, above = grid.level_below(x), grid.level_above(x)
-        rise = total.changes(grid.value(below), grid.value(above) - grid.value(below))
-        levels = np.where(rise < 0, above, below)
-        weights = self._weights(self._relaxed)
-        targets = np.concatenate([np.zeros(self._goals), program.limit])
-        excess = program.stacked.values(grid.value(levels)) - targets
-        allowed = (
-            TOLERANCE * np.abs(weights[self._goals :]) @ np.abs(program.limit * ~program.equal)
-        )
-        return levels, float(
-            weights @ excess - min(float(allowed), 1e-10 * abs(self._relaxed.value))
-        )
-
-    def _objective_spacing(self) -> float:
-        """The objective moves in multiples of this, or freely if it is 0."""
-        program, shape = self._program, self._program.objective.shape
-        if len(program.objective) > 1 or program.objective.raw or shape.curved.any():
-            return 0.0
-        costs = np.abs(np.append(shape.linear.data, shape.constant))
-        for digits in (1, 10, 100) if program.hard.all() else ():
-            scaled = costs * digits
-            if costs.max() < 1e12 and (np.abs(scaled - np.round(scaled)) <= 1e-13 * scaled).all():
-                return float(np.gcd.reduce(np.round(scaled).astype(np.int64))) / digits
-        return 0.0
-
-    def _lifted(self, bound: float) -> float:
-        if not self._spacing or not np.isfinite(bound):
-            return bound
-        return float(self._spacing * np.ceil((bound - 1e-8 * abs(bound)) / self._spacing - 1e-6))
-
-    @property
-    def proven(self) -> bool:
-        if self.best is None:
+    def _worth_it(self, always: float, while_gap: float) -> bool:
+        """Whether to take a step that is worth its time up to these sizes."""
+        if self._best.settled or self._budget.spent:
             return False
-        bound = min(self.bound, self.value)
-        return relative_gap(self._program, self.best, self.value, bound) <= 1e-9
+        if self._exact or self._size <= always:
+            return True
+        if self._best.x is None:
+            return self._size <= max(while_gap, _WHEN_STUCK)
+        return self._best.gap > _NOTABLE_GAP and self._size <= while_gap
 
-    def _offer(self, x: Floats | None) -> bool:
-        """Keep x if, by the real rows, it is the best so far. Return whether it is feasible."""
-        if x is None or self._program.violation(x) > TOLERANCE:
-            return False
-        if (value := self._program.value(x)) < self.value:
-            self.best, self.value = x, value
-        return True
-
-    def round(self) -> None:
-        program = self._program
-        giving = ~program.hard & (program.violations(self._relaxed.x) > 1e-7)
+    def _round_the_optimum(self) -> None:
+        """Round the optimum, or failing that, one that leaves more room to round in."""
+        if self._round(self._lagrangian, self._relaxed.x):
+            self._lower_the_largest()
+            return
+        grid, x = self._problem.grid, self._relaxed.x
+        nearest = np.clip(np.round(x / grid.step), grid.lowest, grid.highest)
+        for levels in (
+            grid.level_above(x),
+            grid.level_below(x),
+            nearest,
+            grid.lowest,
+            grid.highest,
+        ):
+            self._best.offer(grid.value(levels))
         for solution in self._with_margins():
-            guards = [~giving] if program.hard.all() else [~giving, program.hard]
-            if any(self._offer(self._rounded(solution, guarded)) for guarded in guards):
+            if self._round(GridLagrangian(self._problem, solution.multipliers), solution.x):
                 break
-        if self._goals > 1 and self.best is not None:
-            self._lower_the_largest(program.hard)
+        self._lower_the_largest()
+
+    def _round(self, lagrangian: GridLagrangian, x: Floats) -> bool:
+        """Round x, keeping the soft rows that it meets if that can be done. Return if it worked."""
+        problem, program = self._problem, self._problem.program
+        if program.rows.raw:
+            levels = nearest_levels(lagrangian.function, problem.grid, x)
+            if self._best.offer(problem.grid.value(levels)):
+                return True
+        met = program.hard | (program.violations(self._relaxed.x) <= 1e-7)
+        for kept in [met] if (met == program.hard).all() else [met, program.hard]:
+            rounded = Rounder(problem, lagrangian, x, kept).round()
+            if self._best.offer(rounded):
+                return True
+            if self._near_miss is None:
+                self._near_miss = rounded
+        return False
 
     def _with_margins(self) -> Iterator[Solution]:
-        """The optimum, then optima that keep ever further inside the curved and raw limits."""
-        yield self._relaxed
-        program = self._boxed
-        curved = np.ones(len(program.limit), dtype=bool)
-        curved[: self._count] = program.rows.shape.curved
-        tightened = self._general & program.hard & ~program.equal & curved
-        for margin in _MARGINS[1:] if tightened.any() else ():
-            limit = program.limit - margin * tightened * program.sizes(self._relaxed.x)
+        """Optima that keep ever further inside the curved and raw limits."""
+        program, relaxed = self._problem.boxed, self._relaxed
+        shape, sizes = program.rows.shape, program.sizes(relaxed.x)
+        steps = sizes / 100
+        effects = self._problem.grid.step * unit_effects(
+            shape, relaxed.x, self._problem.grid.movable
+        )
+        steps[: len(shape)] = (effects + FEASIBILITY * sizes[: len(shape)]) * shape.curved
+        steps *= self._problem.general & program.hard & ~program.equal
+        # These optima are only starting points, and not worth a second route's time.
+        settings = replace(self._settings, route="auto" if program.has_raw else "dual")
+        for margin in _MARGINS if steps.any() else ():
+            inside = replace(program, limit=program.limit - np.minimum(margin * steps, sizes / 2))
             try:
-                found = solve(
-                    replace(program, limit=limit), self._settings, self._relaxed.multipliers
-                )
+                found = solve(inside, settings, relaxed.multipliers)
             except ConvallocError:
                 return
             if not isinstance(found, Solution):
                 return
             yield found
 
-    def _rounded(
-        self, solution: Solution, guarded: Flags, ceiling: float = np.inf
-    ) -> Floats | None:
-        program, goals = self._program, self._goals
-        guarded = (guarded & self._general)[: self._count]
-        rows = np.flatnonzero(np.concatenate([np.full(goals, np.isfinite(ceiling)), guarded]))
-        weights = self._weights(solution)
-        total = WeightedSum.of(program.stacked, weights)
-        if program.objective.raw:
-            weights[:] = 0
-        weights[goals:][guarded] = 0.0
-        limit = np.concatenate([np.full(goals, ceiling), program.limit])[rows]
-        equal = np.pad(program.equal, (goals, 0))[rows]
-        allowance = TOLERANCE / 2 * np.pad(program.sizes(solution.x), (goals, 0))[rows]
-        guards, goal = program.stacked.take(rows), WeightedSum.of(program.stacked, weights)
-        if program.rows.raw and self._offer(
-            plain := self._grid.value(nearest_levels(total, self._grid, solution.x))
-        ):
-            return plain
-        return Rounder(self._grid, total, goal, guards, limit, equal, allowance).round(solution.x)
-
-    def _lower_the_largest(self, guarded: Flags) -> None:
+    def _lower_the_largest(self) -> None:
         """For a maximum of rows, bisect on a ceiling that all of them must keep under."""
-        low = self.bound
-        for _ in range(10):
-            ceiling = (low + self.value) / 2
-            if not self._offer(self._rounded(self._relaxed, guarded, ceiling)):
+        program, best, low = self._problem.program, self._best, self._best.bound
+        for _ in range(10 if len(program.objective.shape) > 1 and best.x is not None else 0):
+            if best.settled:
+                return
+            ceiling = (low + best.value) / 2
+            x = self._relaxed.x
+            best.offer(Rounder(self._problem, self._lagrangian, x, program.hard, ceiling).round())
+            if best.value > ceiling:
                 low = ceiling
 
-    def branch(self, exact: bool, deadline: float | None) -> None:
-        # A term of several variables costs the search more than a variable does.
-        shared = (
-            0 if self._program.stacked.terms.separable else 4 * len(self._program.stacked.terms)
-        )
-        movable = int((self._grid.lowest < self._grid.highest).sum()) + shared
-        notable = self.value - self.bound > _NOTABLE_GAP * abs(self.bound)
-        size = _WHEN_STUCK if self.best is None else _WHILE_GAP if notable else _ALWAYS
-        if not exact and movable > size:
+    def _walk(self) -> None:
+        """Search locally. Each walk starts from a better point, or else where the last ended."""
+        best, problem = self._best, self._problem
+        if problem.program.objective.raw:
             return
-        from convalloc.solving.whole_numbers.milp import Effort, search
+        ended = None
+        if self._near_miss is not None:
+            ended = tabu.walk(problem, self._lagrangian, self._near_miss, best)
+        x, self._near_miss = ended if best.x is None else best.x, None
+        for _ in range(_MOST_WALKS):
+            if x is None or best.settled:
+                return
+            before = best.value
+            x = tabu.walk(problem, self._lagrangian, x, best)
+            if best.value < before:
+                x = best.x
+            elif best.gap <= _NOTABLE_GAP:
+                return
 
-        effort = Effort(self._spacing, deadline)
-        if not exact:
-            gap = _NOTABLE_GAP / 2 if movable > _ALWAYS else effort.gap
-            effort = replace(effort, gap=gap, nodes=200, rounds=4, binaries=3_000)
-        cutoff = self.value - max(self._spacing * (1 - 1e-4), 9e-10 * abs(self.value))
-        cutoff = np.inf if self.best is None else cutoff
-        grid = self._within_reach(cutoff)
+    def _reprice(self) -> None:
+        """The continuous multipliers do not know that steps are whole. A linear programme does."""
+        problem, program = self._problem, self._problem.program
+        if not np.isfinite(self._lagrangian.bound):
+            return
+        grid = self._open_levels()
+        if not grid.movable.any():
+            return
+        windows = Windows(grid, program.stacked.terms, self._relaxed.x, binaries=2_000)
+        solved = Milp(problem, windows, np.zeros(len(program.limit))).relaxation(self._budget)
+        if solved is None:
+            return
+        x, multipliers = solved
+        lagrangian = GridLagrangian(problem, multipliers)
+        if lagrangian.bound > self._lagrangian.bound:
+            self._lagrangian = lagrangian
+            self._best.raise_bound(lagrangian.bound)
+            self._round(lagrangian, x)
+            self._walk()
+
+    def _open_levels(self) -> Grid:
+        """The part of the grid where a better point may be."""
+        cutoff = self._best.cutoff
+        return affordable(self._problem, self._lagrangian.within_reach(cutoff), cutoff)
+
+    def _branch(self) -> None:
+        effort = Effort(binaries=20_000, rounds=10_000)
+        if not self._exact:
+            gap = _NOTABLE_GAP / 4 if self._size > _ALWAYS else 0.0
+            effort = Effort(binaries=400, rounds=4, gap=gap)
         try:
-            answer = search(self._program, grid, self._relaxed.x, cutoff, effort)
+            branch(
+                self._problem,
+                self._open_levels(),
+                self._relaxed.x,
+                self._best,
+                effort,
+                self._budget,
+            )
         except InputError:
-            if exact:
+            if self._exact:
                 raise
-            return
-        self.bound = max(self.bound, self._lifted(min(answer.bound, self.value)))
-        self._offer(answer.x)
-        # A bound above a design that was checked on the real rows is the solver's rounding.
-        self.bound = min(self.bound, self.value)
-
-    def _within_reach(self, cutoff: float) -> Grid:
-        """The levels at which one variable alone does not lift the Lagrangian past the cutoff."""
-        grid, levels = self._grid, self._least_levels
-        if not (self._separable and np.isfinite(cutoff)):
-            return grid
-        room = max(cutoff - self._dual_bound, 0.0) + 1e-8 * abs(cutoff)
-        x, ends = grid.value(levels), []
-        for direction, far in ((-1, levels - grid.lowest), (1, grid.highest - levels)):
-            near = np.zeros(len(x))
-            while (near < far).any():
-                middle = np.ceil((near + far) / 2)
-                fits = self._total.changes(x, grid.moves(levels, direction * middle)) <= room
-                near, far = np.where(fits, middle, near), np.where(fits, far, middle - 1)
-            ends.append(levels + direction * near)
-        return replace(grid, lowest=ends[0], highest=ends[1])

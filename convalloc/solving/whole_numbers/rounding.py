@@ -1,146 +1,117 @@
-"""A good whole-number point near a continuous optimum, found greedily.
+"""A good whole-number point near a continuous one, found greedily.
 
-The Lagrangian ranks the moves: it prices what a unit costs against all that it buys.
+The Lagrangian ranks the moves: it prices what a unit costs against all that it buys. Each variable
+starts at the neighbouring level that it prefers. Broken rows are then repaired by the moves that
+lose least for the help they give, and spare room is trimmed away in the same order.
 """
 
 import numpy as np
-from scipy import sparse
 
-from convalloc._arrays import (
-    Flags,
-    Floats,
-    Ints,
-    Matrix,
-    as_matrix,
-    entry_rows,
-    ratio,
-    row_counts,
-    scale_rows,
-)
-from convalloc.solving.lagrangian import WeightedSum, term_changes
-from convalloc.solving.shape import Shape
+from convalloc._arrays import Flags, Floats, Ints, entry_rows, ratio, row_counts
+from convalloc.solving.lagrangian import WeightedSum
 from convalloc.solving.whole_numbers.grid import Grid
+from convalloc.solving.whole_numbers.lower_bounds import GridLagrangian
+from convalloc.solving.whole_numbers.moves import Moves
+from convalloc.solving.whole_numbers.whole_program import WholeProgram
 
 _CHUNK = 1024
 _MOST_PASSES = 60
-_EXCHANGE_POOL = 24
-_EXCHANGE_WORK = 5_000_000
+_ALL = slice(None)
 
 
-def nearest_levels(total: WeightedSum, grid: Grid, x: Floats) -> Floats:
+def nearest_levels(lagrangian: WeightedSum, grid: Grid, x: Floats) -> Floats:
     """For each variable, the neighbouring level at which the Lagrangian is lower."""
     below, above = grid.level_below(x), grid.level_above(x)
     low, high = grid.value(below), grid.value(above)
-    rise = total.changes(x, high - x) - total.changes(x, low - x)
-    flat = np.abs(rise) <= 1e-9 * np.abs(total.linear)
+    rise = lagrangian.changes(x, high - x) - lagrangian.changes(x, low - x)
+    flat = np.abs(rise) <= 1e-9 * np.abs(lagrangian.linear)
     return np.where(np.where(flat, high - x <= x - low, rise < 0), above, below)
 
 
 class Rounder:
-    """Moves one level at a time to meet the `guards`, then to lower the `goal`."""
+    """Rounds `x` so that the `kept` rows hold, and no row of the objective is above `ceiling`.
+
+    The other rows join the objective, at their prices.
+    """
 
     def __init__(
         self,
-        grid: Grid,
-        total: WeightedSum,
-        goal: WeightedSum,
-        guards: Shape,
-        limit: Floats,
-        equal: Flags,
-        allowance: Floats,
+        problem: WholeProgram,
+        lagrangian: GridLagrangian,
+        x: Floats,
+        kept: Flags,
+        ceiling: float = np.inf,
     ) -> None:
-        self._grid, self._total, self._goal = grid, total, goal
-        self._guards, self._limit, self._equal, self._allowance = guards, limit, equal, allowance
-        self._by_variable = as_matrix(guards.linear.T), as_matrix(guards.coefficients.T)
-        self._width = guards.width
+        program, goals = problem.program, len(problem.program.objective.shape)
+        kept = (kept & problem.general)[: len(program.rows.shape)]
+        rows = np.flatnonzero(np.concatenate([np.full(goals, np.isfinite(ceiling)), kept]))
+        self._rows = program.stacked.take(rows)
+        self._limit = np.concatenate([np.full(goals, ceiling), program.limit])[rows]
+        self._equal = np.pad(program.equal, (goals, 0))[rows]
+        self._allowance = np.pad(problem.allowance(x), (goals, 0))[rows]
+        weights = lagrangian.weights * np.pad(~kept, (goals, 0), constant_values=True)
+        self._goal = WeightedSum.of(program.stacked, weights * (not program.objective.raw))
+        self._grid, self._lagrangian = problem.grid, lagrangian.function
+        self._levels = nearest_levels(self._lagrangian, self._grid, x)
 
-    def round(self, x: Floats) -> Floats | None:
-        levels = nearest_levels(self._total, self._grid, x)
-        everything = np.ones(len(self._limit), dtype=bool)
+    def round(self) -> Floats:
+        """The point reached. If the repairs failed, it breaks a row."""
         # Precision comes first and may overspend; the totals are then restored around it.
-        for guarded in (self._guards.curved, everything):
+        for guarded in (self._rows.curved, np.ones(len(self._limit), dtype=bool)):
             for _ in range(_MOST_PASSES):
-                if not self._repair(levels, guarded):
+                if not self._repair(guarded):
                     break
-        if self._misses(self._excess(levels), slice(None)).any():
-            return None
-        self._improve(levels)
-        excess = self._excess(levels)
-        return None if self._misses(excess, slice(None)).any() else self._grid.value(levels)
+        if not self._misses(self._excess()).any():
+            for _ in range(_MOST_PASSES):
+                if not self._trim():
+                    break
+        return self._grid.value(self._levels)
 
-    def _improve(self, levels: Floats) -> None:
-        costs = self._goal.linear
-        only_counts = not self._goal.amounts.any() and costs.min() == costs.max()
-        work = self._guards.coefficients.nnz + 10 * self._width
-        exchanges = 0 if only_counts else min(_EXCHANGE_WORK // work, 300)
-        for _ in range(_MOST_PASSES + exchanges):
-            if self._trim(levels):
-                continue
-            if exchanges <= 0 or not self._exchange(levels):
-                break
-            exchanges -= 1
+    def _excess(self) -> Floats:
+        return np.asarray(self._rows.values(self._grid.value(self._levels)) - self._limit)
 
-    def _excess(self, levels: Floats) -> Floats:
-        return self._guards.values(self._grid.value(levels)) - self._limit
-
-    def _misses(self, excess: Floats, rows: Ints | slice) -> Floats:
+    def _misses(self, excess: Floats, rows: Ints | slice = _ALL) -> Floats:
         size = np.where(self._equal[rows], np.abs(excess), excess)
         return np.maximum(size - self._allowance[rows], 0.0)
 
-    def _steps(self, levels: Floats) -> tuple[Floats, Floats]:
-        """Moves are numbered: every variable up, then every variable down."""
-        return self._grid.moves(levels, 1), self._grid.moves(levels, -1)
-
-    def _changes(self, total: WeightedSum, levels: Floats) -> Floats:
-        x = self._grid.value(levels)
-        return np.concatenate([total.changes(x, steps) for steps in self._steps(levels)])
-
-    def _repair(self, levels: Floats, guarded: Flags) -> bool:
-        excess = self._excess(levels)
-        broken = guarded & (self._misses(excess, slice(None)) > 0)
+    def _repair(self, guarded: Flags) -> bool:
+        """One pass of moves that help the broken rows. Return whether any was taken."""
+        excess = self._excess()
+        broken = guarded & (self._misses(excess) > 0)
         if not broken.any():
             return False
-        x = self._grid.value(levels)
-        jacobian = self._guards.take(np.flatnonzero(broken)).jacobian(np.maximum(x, 0.5))
+        x = self._grid.value(self._levels)
+        jacobian = self._rows.take(np.flatnonzero(broken)).jacobian(np.maximum(x, 0.5))
         typical = ratio(abs(jacobian).sum(axis=1), row_counts(jacobian), 1.0)
         weights = np.zeros(len(excess))
         weights[broken] = np.sign(excess[broken]) / typical
-        helps = -self._changes(WeightedSum.of(self._guards, weights), levels)
-        moves = np.flatnonzero(helps > 0)
-        losses = self._changes(self._total, levels)[moves]
-        order = np.lexsort((-helps[moves], losses / helps[moves]))
-        return self._take(levels, excess, moves[order], guarded, must_help=True)
+        moves = Moves(self._grid, self._levels, self._rows)
+        helps = -moves.changes_of(WeightedSum.of(self._rows, weights))
+        useful = np.flatnonzero(helps > 0)
+        losses = moves.changes_of(self._lagrangian)[useful]
+        order = np.lexsort((-helps[useful], losses / helps[useful]))
+        return self._take(moves, useful[order], guarded, must_help=True)
 
-    def _trim(self, levels: Floats) -> bool:
-        gains = -self._changes(self._goal, levels)
-        moves = np.flatnonzero(gains > 0)
-        order = np.argsort(self._changes(self._total, levels)[moves] / gains[moves], kind="stable")
+    def _trim(self) -> bool:
+        """One pass of moves that lower the objective. Return whether any was taken."""
+        moves = Moves(self._grid, self._levels, self._rows)
+        gains = -moves.changes_of(self._goal)
+        useful = np.flatnonzero(gains > 0)
         # The Lagrangian's loss grows with the room that a move uses; the least use goes first.
+        losses = moves.changes_of(self._lagrangian)[useful]
+        order = np.argsort(losses / gains[useful], kind="stable")
         guarded = np.ones(len(self._limit), dtype=bool)
-        return self._take(levels, self._excess(levels), moves[order], guarded, must_help=False)
+        return self._take(moves, useful[order], guarded, must_help=False)
 
-    def _effects(self, levels: Floats) -> tuple[Floats, Matrix]:
-        """Each move's step, and (moves by terms) its change of each term."""
-        x, steps = self._grid.value(levels), self._steps(levels)
-        falls = [as_matrix(term_changes(self._guards.terms, x, step).T) for step in steps]
-        return np.concatenate(steps), as_matrix(sparse.vstack(falls))
-
-    def _row_changes(self, effects: tuple[Floats, Matrix], moves: Ints) -> Matrix:
-        linear, coefficients = self._by_variable
-        straight = scale_rows(linear[moves % self._width], effects[0][moves])
-        return as_matrix(straight + effects[1][moves] @ coefficients)
-
-    def _take(
-        self, levels: Floats, excess: Floats, moves: Ints, guarded: Flags, must_help: bool
-    ) -> bool:
+    def _take(self, moves: Moves, order: Ints, guarded: Flags, must_help: bool) -> bool:
         """Take, in order, each move that makes no guarded row worse. Return whether any was."""
-        effects = self._effects(levels)
-        moved = np.zeros(self._width, dtype=bool)
-        for start in range(0, len(moves), _CHUNK):
-            if must_help and not self._misses(excess, slice(None))[guarded].any():
+        excess, moved = self._excess(), np.zeros(len(self._levels), dtype=bool)
+        for start in range(0, len(order), _CHUNK):
+            if must_help and not self._misses(excess)[guarded].any():
                 break
-            chunk = moves[start : start + _CHUNK]
-            changes = self._row_changes(effects, chunk)
+            chunk = order[start : start + _CHUNK]
+            changes = moves.row_changes(chunk)
+            # Most moves can be ruled out together, which is far quicker than one by one.
             rows, owner = changes.indices, entry_rows(changes)
             worse = self._worsening(excess, rows, changes.data) * guarded[rows]
             fits = np.bincount(owner[worse > 0], minlength=len(chunk)) == 0
@@ -150,37 +121,14 @@ class Rounder:
                 entries = slice(changes.indptr[place], changes.indptr[place + 1])
                 own, change = rows[entries], changes.data[entries]
                 worse = self._worsening(excess, own, change) * guarded[own]
-                down, variable = divmod(int(chunk[place]), self._width)
+                down, variable = divmod(int(chunk[place]), len(moved))
                 if moved[variable] or (worse > 0).any() or (must_help and not worse.any()):
                     continue
                 excess[own] += change
-                levels[variable] += -1 if down else 1
+                self._levels[variable] += -1 if down else 1
                 moved[variable] = True
         return bool(moved.any())
 
     def _worsening(self, excess: Floats, rows: Ints, change: Floats) -> Floats:
         before = excess[rows]
         return self._misses(before + change, rows) - self._misses(before, rows)
-
-    def _exchange(self, levels: Floats) -> bool:
-        """Make the best pair of one move up and one move down, among the cheapest moves."""
-        effects = self._effects(levels)
-        losses = np.where(effects[0] != 0, self._changes(self._total, levels), np.inf)
-        ups, downs = (
-            offset + np.argsort(half, kind="stable")[: min(_EXCHANGE_POOL, np.isfinite(half).sum())]
-            for offset, half in zip((0, self._width), np.split(losses, 2), strict=True)
-        )
-        changes = self._row_changes(effects, np.concatenate([ups, downs]))
-        rows = np.unique(changes.indices).astype(np.intp)
-        up, down = np.split(changes[:, rows].toarray(), [len(ups)])
-        after = self._excess(levels)[rows] + up[:, None, :] + down[None, :, :]
-        goal = self._changes(self._goal, levels)
-        gains = -(goal[ups][:, None] + goal[downs][None, :])
-        gains[self._misses(after, rows).any(axis=2) | (ups[:, None] == downs - self._width)] = 0
-        gains[gains <= 1e-12 * np.abs(goal[ups][:, None])] = 0
-        if not gains.any():
-            return False
-        best_up, best_down = np.unravel_index(np.argmax(gains), gains.shape)
-        levels[ups[best_up]] += 1
-        levels[downs[best_down] - self._width] -= 1
-        return True

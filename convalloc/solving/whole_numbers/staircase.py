@@ -6,9 +6,6 @@ better. Terms of several variables lie above their tangents. So the model is a r
 exact at any point that `widen` has seen.
 """
 
-from typing import Any
-
-import cvxpy as cp
 import numpy as np
 
 from convalloc._arrays import (
@@ -16,14 +13,15 @@ from convalloc._arrays import (
     Ints,
     Matrix,
     as_matrix,
-    diagonal,
     matrix,
     row_counts,
     scale_rows,
 )
 from convalloc.solving.shape import Shape, Terms
 from convalloc.solving.whole_numbers.grid import Grid
+from convalloc.solving.whole_numbers.linear_model import LinearModel, added
 
+_WIDEST_REACH = 64
 _TANGENT_FACTORS = (1.0, 0.5, 0.7, 0.85, 0.93, 0.97, 0.99, 1.01, 1.03, 1.07, 1.15, 1.3, 2.0)
 
 
@@ -31,22 +29,22 @@ class Windows:
     """The levels, and the tangent points, at which the model is exact."""
 
     def __init__(self, grid: Grid, terms: Terms, near: Floats, binaries: int) -> None:
-        self.grid, self.terms = grid, terms
+        self.grid, self.terms, self.near = grid, terms, near
         self.centre = grid.level_above(near)
         self.reference = grid.value(self.centre)
         reach = 1.0
-        while reach < 64 and self._count(2 * reach) <= binaries:
+        while reach < _WIDEST_REACH and self._count(2 * reach) <= binaries:
             reach *= 2
         self.bottom, self.top = self._around(reach)
+        # If not, part of a step may be taken beyond the windows: a looser model, but an easier one.
+        self.whole_beyond = True
         self.shared: Ints = np.flatnonzero(row_counts(terms.denominators) > 1)
         sums = terms.sums(self.reference)[self.shared]
         self.tangents = [sums * factor for factor in _TANGENT_FACTORS]
 
     def _around(self, reach: float) -> tuple[Floats, Floats]:
-        grid = self.grid
-        return np.maximum(self.centre - reach, grid.lowest), np.minimum(
-            self.centre + reach, grid.highest
-        )
+        window = self.grid.between(self.centre - reach, self.centre + reach)
+        return window.lowest, window.highest
 
     def _count(self, reach: float) -> float:
         bottom, top = self._around(reach)
@@ -66,133 +64,96 @@ class Windows:
 
 
 class Staircase:
-    """cvxpy variables and constraints for one state of the windows."""
+    """The columns that stand for x in a linear model. They must be its first.
 
-    def __init__(self, windows: Windows, ordered: bool) -> None:
-        self._windows = windows
+    A move takes its variable from one level to the next, up to `most` times over: once inside the
+    windows, and to the grid's end outside them. `changes` writes any rows of the shape in these
+    columns, and so any convex row that is linear in x and 1/x.
+    """
+
+    def __init__(self, model: LinearModel, windows: Windows) -> None:
+        self._model, self.windows = model, windows
         grid, bottom, top = windows.grid, windows.bottom, windows.top
         counts = (top - bottom).astype(np.intp)
         inside = np.repeat(np.arange(len(counts)), counts)
         level = bottom[inside] + np.arange(len(inside)) - (np.cumsum(counts) - counts)[inside]
         ups, downs = np.flatnonzero(top < grid.highest), np.flatnonzero(bottom > grid.lowest)
-        # A move takes its variable from one level to the next, up to `most` times over.
-        self._variable = variable = np.concatenate([inside, ups, downs])
-        self._start = np.concatenate([level, top[ups], bottom[downs]])
-        self._direction = np.repeat([1.0, -1.0], [len(inside) + len(ups), len(downs)])
-        self._inside = len(inside)
+        self.inside = len(inside)
+        self.variable = np.concatenate([inside, ups, downs])
+        self.direction = np.repeat([1.0, -1.0], [len(inside) + len(ups), len(downs)])
         most = [np.ones(len(inside)), (grid.highest - top)[ups], (bottom - grid.lowest)[downs]]
-        self._most = np.concatenate(most)
-        self.moves = cp.Variable(len(variable), integer=True, bounds=[0 * self._most, self._most])
-        self._levels = self._by_variable(self._direction)
+        self.most = np.concatenate(most)
+        is_inside = np.arange(len(self.most)) < self.inside
+        model.add_columns(0 * self.most, self.most, whole=is_inside | windows.whole_beyond)
+
+        start, capacity = np.concatenate([level, top[ups], bottom[downs]]), grid.capacity
+        # Each move's variable before and after its first step.
+        self.before = np.minimum(start * grid.step, capacity[self.variable])
+        self.after = np.minimum((start + self.direction) * grid.step, capacity[self.variable])
+        # The point at which every column is 0.
         self.base = grid.value(bottom)
-        self.constraints: list[Any] = []
-        self._shortfall = self._last_step_shortfall()
-        self._shared = self._shared_terms()
-        if ordered:
-            self._order()
+        self._levels = self.by_variable(self.direction)
+        # Variables by columns: `x - base`.
+        self.growth = added(self._levels * grid.step, -self._last_step_shortfall())
+        # Terms by columns: each term less its value at the base.
+        self._terms = added(self._single_terms(), self._shared_terms())
 
-    def _by_variable(self, amounts: Floats) -> Matrix:
-        shape = (len(self._windows.centre), len(amounts))
-        return matrix(amounts, self._variable, np.arange(len(amounts)), shape)
+    def by_variable(self, amounts: Floats) -> Matrix:
+        """Variables by moves, with each move's amount in the row of its variable."""
+        shape = (len(self.base), len(amounts))
+        return matrix(amounts, self.variable, np.arange(len(amounts)), shape)
 
-    def levels(self) -> Floats | None:
-        if self.moves.value is None:
-            return None
-        return np.asarray(self._windows.bottom + self._levels @ np.round(self.moves.value))
+    def levels(self, columns: Floats) -> Floats:
+        """The levels at a solution of the model."""
+        return self.windows.bottom + self._levels @ columns[: len(self.most)]
 
-    def _last_step_shortfall(self) -> Any:
+    def changes(self, shape: Shape) -> Matrix:
+        """Rows by columns: `shape(x) - shape(base)`, or less beyond the windows."""
+        return added(shape.linear @ self.growth, shape.coefficients @ self._terms)
+
+    def _last_step_shortfall(self) -> Matrix:
         """The top level can be less than a whole step above the one before."""
-        grid, bottom = self._windows.grid, self._windows.bottom
-        short = (grid.highest * grid.step - grid.value(grid.highest)) * (grid.lowest < grid.highest)
-        if not len(uneven := np.flatnonzero(short)):
-            return None
-        at_top = cp.Variable(len(uneven), boolean=True)
-        levels = bottom[uneven] + self._levels[uneven] @ self.moves
-        low, high = grid.lowest[uneven], grid.highest[uneven]
-        self.constraints += [
-            levels <= high - 1 + at_top,
-            levels >= low + cp.multiply(high - low, at_top),
-        ]
-        return (
-            matrix(short[uneven], uneven, np.arange(len(uneven)), (len(short), len(uneven)))
-            @ at_top
-        )
+        grid = self.windows.grid
+        short = (grid.highest * grid.step - grid.value(grid.highest)) * grid.movable
+        uneven = np.flatnonzero(short)
+        at_top = self._model.add_columns(np.zeros(len(uneven)), np.ones(len(uneven)), whole=True)
+        low, high = ((end - self.windows.bottom)[uneven] for end in (grid.lowest, grid.highest))
+        levels = self._levels[uneven]
+        self._model.add_rows(added(levels, -at_top), upper=high - 1)
+        self._model.add_rows(added(levels, scale_rows(at_top, low - high)), lower=low)
+        return _placed(scale_rows(at_top, short[uneven]), uneven, len(short))
 
-    def linear(self, slopes: Matrix) -> Any:
-        """`slopes @ (x - base)`."""
-        change = (slopes @ self._levels) * self._windows.grid.step @ self.moves
-        return change if self._shortfall is None else change - slopes @ self._shortfall
-
-    def _ends(self) -> tuple[Floats, Floats]:
-        """Each move's variable before and after it."""
-        grid = self._windows.grid
-        capacity = grid.capacity[self._variable]
-        before, after = self._start, self._start + self._direction
-        return np.minimum(before * grid.step, capacity), np.minimum(after * grid.step, capacity)
-
-    def term_moves(self) -> Matrix:
-        """Terms by moves: each move's change of each term of one variable."""
-        terms = self._windows.terms
+    def _single_terms(self) -> Matrix:
+        """Each move's change of each term of one variable."""
+        terms = self.windows.terms
         single = row_counts(terms.denominators) == 1
-        changes = as_matrix(scale_rows(terms.denominators, single * 1.0)[:, self._variable])
+        changes = as_matrix(scale_rows(terms.denominators, single * 1.0)[:, self.variable])
         changes.eliminate_zeros()
         offsets = np.repeat(terms.offsets, row_counts(changes))
-        before, after = (changes.data * end[changes.indices] + offsets for end in self._ends())
-        changes.data = (before - after) / (before * after)
+        before = changes.data * self.before[changes.indices] + offsets
+        growth = changes.data * (self.after - self.before)[changes.indices]
+        changes.data = -growth / (before * (before + growth))
         return changes
 
-    def _shared_terms(self) -> tuple[Any, Floats] | None:
-        """Variables for the change of each shared term, and the unit that they are counted in."""
-        windows = self._windows
-        if not len(windows.shared):
-            return None
-        sums = windows.terms.denominators[windows.shared]
-        base = windows.terms.sums(self.base)[windows.shared]
-        unit = sums.sum(axis=1) / windows.terms.sums(windows.reference)[windows.shared] ** 2
-        change, grown = cp.Variable(len(base)), cp.Variable(len(base))
-        self.constraints.append(grown == self.linear(scale_rows(sums, 1 / sums.sum(axis=1))))
-        for at in windows.tangents:
+    def _shared_terms(self) -> Matrix:
+        """A column for the change of each term of several variables, held above its tangents.
+
+        The tangent at u = a gives `1/u - 1/b >= -(b - a)^2 / (b a^2) - (u - b) / a^2`, where b is
+        the sum at the base. Both u and 1/u are counted in what a unit of every variable does.
+        """
+        model, terms, shared = self._model, self.windows.terms, self.windows.shared
+        sums, base = terms.denominators[shared], terms.sums(self.base)[shared]
+        rate, free = sums @ np.ones(len(self.base)), np.full(len(shared), np.inf)
+        unit = rate / terms.sums(self.windows.reference)[shared] ** 2
+        change, grown = model.add_columns(-free, free), model.add_columns(-free, free)
+        model.add_rows(added(scale_rows(sums, 1 / rate) @ self.growth, -grown), 0.0, 0.0)
+        for at in self.windows.tangents:
             height = -((base - at) ** 2) / (base * at**2 * unit)
-            self.constraints.append(
-                change >= height - cp.multiply(sums.sum(axis=1) / (at**2 * unit), grown)
-            )
-        return change, unit
+            model.add_rows(added(change, scale_rows(grown, rate / (at**2 * unit))), lower=height)
+        return _placed(scale_rows(change, unit), shared, len(terms))
 
-    def changes(self, shape: Shape) -> Any:
-        """`shape(x) - shape(base)`, or less beyond the windows."""
-        rows = self.linear(shape.linear) + (shape.coefficients @ self.term_moves()) @ self.moves
-        if self._shared is not None:
-            change, unit = self._shared
-            rows += shape.coefficients[:, self._windows.shared] @ cp.multiply(unit, change)
-        return rows
 
-    def _order(self) -> None:
-        """Convex rows take a variable's steps in order anyway. Rows that reward 1/x do not."""
-        moves, variable, inside = self.moves, self._variable, self._inside
-        following = np.flatnonzero(variable[1:inside] == variable[: max(inside - 1, 0)])
-        if len(following):
-            self.constraints.append(moves[following] >= moves[following + 1])
-        windows = self._windows
-        counts = (windows.top - windows.bottom).astype(np.intp)
-        last = np.cumsum(counts) - 1
-        for direction, edges in ((1, last), (-1, last - counts + 1)):
-            tails = inside + np.flatnonzero(self._direction[inside:] == direction)
-            if len(tails):
-                edge = moves[edges[variable[tails]]]
-                reached = edge if direction > 0 else 1 - edge
-                self.constraints.append(moves[tails] <= cp.multiply(self._most[tails], reached))
-
-    def raw_variables(self, with_inverse: bool) -> tuple[Any, Any]:
-        """x and 1/x for raw rows. Outside the windows, 1/x may be more than is modelled."""
-        grid, size = self._windows.grid, np.maximum(self._windows.reference, 1.0)
-        x, relative = (cp.Variable(len(size), nonneg=True) for _ in range(2))
-        each = diagonal(np.ones(len(size)))
-        self.constraints.append(x == self.base + self.linear(each))
-        if with_inverse:
-            before, after = (np.maximum(end, 0.5) for end in self._ends())
-            steps = self._by_variable(size[self._variable] * (1 / after - 1 / before))
-            modelled = size / np.maximum(self.base, 0.5) + steps @ self.moves
-            outside = self._by_variable((np.arange(len(before)) >= self._inside) * 1.0)
-            room = scale_rows(outside, 2 * size / np.maximum(grid.value(grid.lowest), 0.5))
-            self.constraints += [relative >= modelled, relative <= modelled + room @ self.moves]
-        return x, cp.multiply(1 / size, relative)
+def _placed(rows: Matrix, places: Ints, height: int) -> Matrix:
+    """A taller matrix with these rows at these places, and zeros elsewhere."""
+    count = len(places)
+    return as_matrix(matrix(np.ones(count), places, np.arange(count), (height, count)) @ rows)

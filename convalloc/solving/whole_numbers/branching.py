@@ -1,0 +1,76 @@
+"""Branch and bound, on a linear model that is made exact wherever its answers lead."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from convalloc._arrays import Floats
+from convalloc.solving.whole_numbers.grid import Grid
+from convalloc.solving.whole_numbers.highs import WIDEST_RANGE, Aim, Budget
+from convalloc.solving.whole_numbers.incumbent import Incumbent
+from convalloc.solving.whole_numbers.milp import Milp
+from convalloc.solving.whole_numbers.staircase import Windows
+from convalloc.solving.whole_numbers.whole_program import WholeProgram
+
+
+@dataclass(frozen=True)
+class Effort:
+    # The steps that have a binary of their own at first.
+    binaries: int
+    # The most models to solve.
+    rounds: int
+    # A relative gap at which to stop short of a proof.
+    gap: float = 0.0
+
+
+def branch(
+    problem: WholeProgram,
+    grid: Grid,
+    near: Floats,
+    best: Incumbent,
+    effort: Effort,
+    budget: Budget,
+) -> None:
+    """Improve `best` and its bound. Every better point must lie in `grid`."""
+    program = problem.program
+    if not grid.movable.any():
+        best.offer(grid.value(grid.lowest))
+        best.raise_bound(best.value)
+        return
+    # A grid too wide for the solver is searched in part, which can find a point but prove nothing.
+    complete = bool((grid.highest - grid.lowest).max() <= WIDEST_RANGE)
+    if not complete:
+        centre = grid.level_above(near)
+        grid = grid.between(centre - WIDEST_RANGE / 100, centre + WIDEST_RANGE / 100)
+    windows = Windows(grid, program.stacked.terms, near, effort.binaries)
+    margins = np.zeros(len(program.limit))
+    size = program.value(near)
+    for _ in range(effort.rounds):
+        if budget.spent or best.settled or best.gap < effort.gap:
+            return
+        aim = Aim(
+            best.cutoff,
+            problem.least_gain(size / 10),
+            effort.gap * abs(size) - problem.least_gain(size),
+        )
+        # With no point to beat, HiGHS's heuristics can spend seconds on whole columns of wide range.
+        windows.whole_beyond = best.x is not None or np.isinf(budget.work)
+        levels, bound = Milp(problem, windows, margins).solve(aim, budget)
+        # Nothing was looked at above the cutoff, where no point counts as better.
+        bound = best.value if bound >= aim.cutoff else bound
+        x = None if levels is None else grid.value(np.round(levels))
+        if x is not None:
+            best.offer(x)
+        # With margins the model is no longer a relaxation, so its bound proves nothing. Nor does a
+        # bound that the model's own answer beats.
+        refuted = best.value + problem.least_gain(size) < bound
+        if complete and not margins.any() and not refuted:
+            best.raise_bound(min(bound, best.value))
+        if levels is None or x is None:
+            return
+        if not windows.widen(levels):
+            # Only the solver's own tolerance let these rows slip.
+            slipped = problem.broken(x) & ~program.equal & (problem.spacing == 0)
+            if not slipped.any():
+                return
+            margins[slipped] = 4 * margins[slipped] + 2 * program.misses(x)[slipped]
