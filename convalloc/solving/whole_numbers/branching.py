@@ -53,7 +53,7 @@ def branch(
             problem.least_gain(size / 10),
             effort.gap * abs(size) - problem.least_gain(size),
         )
-        # With no point to beat, HiGHS's heuristics can spend seconds on whole columns of wide range.
+        # With no point to beat, HiGHS's heuristics can spend seconds on wide whole columns.
         windows.whole_beyond = best.x is not None or np.isinf(budget.work)
         levels, bound = Milp(problem, windows, margins).solve(aim, budget)
         # Nothing was looked at above the cutoff, where no point counts as better.

@@ -20,10 +20,9 @@ WIDEST_RANGE, _LARGEST_ENTRY = 1e6, 1e9
 _BOUND_ERROR = 1e-6
 # What a model costs beside its entries.
 _OVERHEAD = 2_000
-# Presolve, and the heuristics that run searches of their own, do work that cannot be counted. One
-# such search is kept: it runs at the root, has a node limit, and often finds the optimum.
+# Some heuristics run searches of their own, whose work cannot be counted. Only one is kept: it runs
+# at the root, has a node limit, and often finds the optimum.
 _COUNTABLE = {
-    "presolve": "off",
     "mip_heuristic_effort": 0.0,
     "mip_heuristic_run_rins": False,
     "mip_heuristic_run_root_reduced_cost": False,
@@ -92,7 +91,7 @@ def solve_mixed(model: LinearModel, aim: Aim, budget: Budget) -> Outcome:
 
 def solve_relaxed(model: LinearModel, budget: Budget) -> tuple[Floats, Floats] | None:
     """The columns, and the prices of the rows' upper limits, if no column had to be whole."""
-    options = {"presolve": "off", "simplex_iteration_limit": 5_000}
+    options = {"simplex_iteration_limit": 5_000}
     highs = _loaded(model, options, budget, whole=False)
 
     def run(stop: Event) -> None:
@@ -146,7 +145,8 @@ def _loaded(model: LinearModel, options: dict[str, Any], budget: Budget, whole: 
     import highspy
 
     highs: Any = highspy.Highs()  # type: ignore[no-untyped-call]
-    always = {"output_flag": False, "threads": 1, "time_limit": budget.seconds}
+    # On these models presolve costs more than it saves, and it cannot be interrupted.
+    always = {"output_flag": False, "presolve": "off", "threads": 1, "time_limit": budget.seconds}
     for name, value in (always | options).items():
         highs.setOptionValue(name, value)
     rows, lower, upper = _without_tiny_entries(model)

@@ -27,7 +27,11 @@ class Moves:
         """These moves by the rows: what each, taken alone, adds to each row."""
         linear, coefficients = self._by_variable
         straight = scale_rows(linear[moves % len(self._x)], self.steps[moves])
-        return as_matrix(straight + self._term_changes[moves] @ coefficients)
+        terms = self._term_changes[moves]
+        # With wider indices than the rows have, each product would first copy all the rows.
+        index = coefficients.indices.dtype
+        terms.indices, terms.indptr = terms.indices.astype(index), terms.indptr.astype(index)
+        return as_matrix(straight + terms @ coefficients)
 
     @cached_property
     def _by_variable(self) -> tuple[Matrix, Matrix]:
@@ -36,14 +40,7 @@ class Moves:
     @cached_property
     def _term_changes(self) -> Matrix:
         changes = [term_changes(self._rows.terms, self._x, steps) for steps in self._both_ways]
-        by_move = as_matrix(sparse.vstack([as_matrix(change.T) for change in changes]))
-        # With wider indices than the rows have, every product would first copy the rows.
-        index = self._by_variable[1].indices.dtype
-        by_move.indices, by_move.indptr = (
-            by_move.indices.astype(index),
-            by_move.indptr.astype(index),
-        )
-        return by_move
+        return as_matrix(sparse.vstack([as_matrix(change.T) for change in changes]))
 
 
 def after(levels: Floats, moves: Ints) -> Floats:

@@ -143,7 +143,7 @@ class Staircase:
         """
         model, terms, shared = self._model, self.windows.terms, self.windows.shared
         sums, base = terms.denominators[shared], terms.sums(self.base)[shared]
-        rate, free = sums @ np.ones(len(self.base)), np.full(len(shared), np.inf)
+        rate, free = np.asarray(sums.sum(axis=1), float), np.full(len(shared), np.inf)
         unit = rate / terms.sums(self.windows.reference)[shared] ** 2
         change, grown = model.add_columns(-free, free), model.add_columns(-free, free)
         model.add_rows(added(scale_rows(sums, 1 / rate) @ self.growth, -grown), 0.0, 0.0)
