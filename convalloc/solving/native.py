@@ -39,19 +39,12 @@ def interruptibly(work: Callable[[Event], T], heeds_stop: bool = True) -> T:
     return outcome.result()
 
 
-def run_solver(
-    problem: Any, solver: str, options: dict[str, Any], prepare: Callable[[Any], None] | None = None
-) -> Any:
-    """Solve a cvxpy problem and return the solver's own output, or None if it broke down.
-
-    `prepare` may change the solver's data first.
-    """
+def run_solver(problem: Any, solver: str, options: dict[str, Any]) -> Any:
+    """Solve a cvxpy problem and return the solver's own output, or None if it broke down."""
     import cvxpy as cp
 
     try:
         data, chain, inverse = problem.get_problem_data(solver, solver_opts=dict(options))
-        if prepare is not None:
-            prepare(data)
         if chain.solver.name() == "CLARABEL":
             output = interruptibly(partial(_run_clarabel, data, options))
         else:
@@ -81,7 +74,5 @@ def _run_clarabel(data: dict[str, Any], options: dict[str, Any], stop: Event) ->
     cones = clarabel_conif.dims_to_solver_cones(data["dims"])
     settings = clarabel_conif.CLARABEL.parse_solver_opts(False, dict(options))
     solver = clarabel.DefaultSolver(quadratic, data["c"], data["A"], data["b"], cones, settings)
-    # Clarabel has had the callback since 0.11.
-    if hasattr(solver, "set_termination_callback"):
-        solver.set_termination_callback(lambda _: stop.is_set())
+    solver.set_termination_callback(lambda _: stop.is_set())
     return solver.solve()

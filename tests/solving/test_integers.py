@@ -1,5 +1,4 @@
 import itertools
-import sys
 
 import cvxpy as cp
 import numpy as np
@@ -9,7 +8,6 @@ from hypothesis import strategies as st
 
 import convalloc as ca
 from benchmarks.timing.cases import named_case
-from convalloc.solving.whole_numbers.incumbent import Incumbent
 from tests.fieldwork import PROBLEMS, plain, provinces, with_fieldwork
 from tests.generators import OBJECTIVES, random_problem
 
@@ -90,13 +88,6 @@ def test_weights_in_a_raw_rule_need_a_unit_in_every_stratum():
     assert problem.solve(exact=True).integer.n.tolist() == [1, 2, 1]
 
 
-def test_an_exact_search_says_when_it_cannot_run(monkeypatch):
-    monkeypatch.setattr(Incumbent, "settled", False)
-    limits = {"raw": ca.CvxpyConstraint(lambda d: cp.sum(cp.log(d.n)) >= 40)}
-    with pytest.raises(ca.InputError, match="needs other cones"):
-        ca.Problem(plain(), minimize=ca.SampleSize(), subject_to=limits).solve(exact=True)
-
-
 SMALL = {"id": list("abc"), "N": [9, 12, 7], "mean": [5, 9, 4], "sd": [1, 9, 3]}
 RAW = {
     "in f": lambda d: cp.max(d.f) <= 1.5 * cp.min(d.f),
@@ -126,18 +117,6 @@ def test_couples_against_brute_force():
     strata = ca.Strata.from_frame(adults, strata="area", variables="y", household="home")
     limits = {"total": ca.SampleSize() == 14}
     assert_is_the_best(ca.Problem(strata, minimize=ca.Variance(), subject_to=limits))
-
-
-def test_a_conic_constraint_without_scip_names_the_extra(monkeypatch):
-    monkeypatch.setitem(sys.modules, "pyscipopt", None)
-    monkeypatch.setattr(Incumbent, "settled", False)
-    near = ca.CvxpyConstraint(lambda d: cp.norm(d.n - 300) <= 1100)
-    problem = ca.Problem(
-        plain(), minimize=ca.SampleSize(), subject_to={"cv": ca.CV() <= 0.06, "near": near}
-    )
-    assert problem.evaluate(problem.solve().integer.n).status == "feasible"
-    with pytest.raises(ca.MissingExtraError, match="pip install pyscipopt"):
-        problem.solve(exact=True)
 
 
 @pytest.mark.parametrize(("name", "best"), [("retail", 3449), ("schools-counties", 2271)])

@@ -110,12 +110,16 @@ class RuleSearch:
         """How far to aim inside the rows that an answer just missed."""
         violations = program.violations(x)
         missed = (
-            (violations > FEASIBILITY / 10) & (violations < _NEAR_MISS) & program.hard & ~program.equal
+            (violations > FEASIBILITY / 10)
+            & (violations < _NEAR_MISS)
+            & program.hard
+            & ~program.equal
         )
         return 2 * np.where(missed, program.misses(x), 0.0)
 
     def _assess(self, answer: "ConicAnswer", lifted: "Lifted", unit: float) -> Solution:
-        box, own = self.box, lifted.own_at(answer.z[2 * len(answer.x) :])
+        extra = answer.z[2 * len(answer.x) :]
+        box, own = self.box, lifted.own_at(extra)
         program = self.program.given(own)
         points = (
             box.snapped(answer.x, 1e-7),
@@ -147,7 +151,7 @@ class RuleSearch:
             route="conic",
             refined=False,
             own=own,
-            tangents=None if proof is None else proof.tangents,
+            tangents=None if proof is None else replace(proof.tangents, extra=extra),
         )
 
     def _best_proof(

@@ -18,6 +18,8 @@ from convalloc._arrays import Floats, Ints, Matrix, as_matrix, matrix
 _INSIDE = 1 + 1e-15
 # Turning a cone's multiplier can take it out of the dual cone, so scaling it is preferred.
 _TURNING = 1e-3
+# At zero a cone's tangent is upright, so it is taken just beside it.
+_TINY = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,10 @@ class Cones(ABC):
     @abstractmethod
     def into_dual(self, y: Floats) -> Floats:
         """Points of the dual cone near these, which are laid out like `places`."""
+
+    def facing(self, s: Floats) -> Floats:
+        """For each point, a y near the dual cone that has `y . s < 0` if s is outside the cone."""
+        return self.into_dual(-s)
 
     def multipliers(self, constraints: list[Any]) -> Floats:
         (duals,) = (constraint.dual_value for constraint in constraints)
@@ -77,6 +83,10 @@ class SecondOrder(Cones):
     def into_dual(self, y: Floats) -> Floats:
         length = np.linalg.norm(y[:, 1:], axis=1)
         return np.column_stack([np.maximum(y[:, 0], _INSIDE * length), y[:, 1:]])
+
+    def facing(self, s: Floats) -> Floats:
+        length = np.linalg.norm(s[:, 1:], axis=1)
+        return np.column_stack([np.where(length > 0, length, 1.0), -s[:, 1:]])
 
 
 class Semidefinite(Cones):
@@ -131,6 +141,12 @@ class Exponential(Cones):
             least_v = np.where(u < 0, u * (1 + np.log(w / -u)), 0.0)
         return np.column_stack([u, np.maximum(v, least_v + 1e-15 * np.abs(least_v)), w])
 
+    def facing(self, s: Floats) -> Floats:
+        """The tangent of exp at the height of s, or nearer if that would be very steep."""
+        first, (second, third) = s[:, 0], np.maximum(s[:, 1:], _TINY).T
+        at = np.clip(np.minimum(first / second, np.log(third / second) + 1), -30.0, 30.0)
+        return np.column_stack([-np.ones(len(s)), at - 1, np.exp(-at)])
+
 
 @dataclass(frozen=True, eq=False)
 class Power(Cones):
@@ -145,6 +161,11 @@ class Power(Cones):
         u, v, a = np.maximum(y[:, 0], 0.0), np.maximum(y[:, 1], 0.0), self.exponents
         most = (u / a) ** a * (v / (1 - a)) ** (1 - a) / _INSIDE
         return np.column_stack([u, v, np.clip(y[:, 2], -most, most)])
+
+    def facing(self, s: Floats) -> Floats:
+        (first, second), a = np.maximum(s[:, :2], _TINY).T, self.exponents
+        mean = first**a * second ** (1 - a)
+        return np.column_stack([a * mean / first, (1 - a) * mean / second, -np.sign(s[:, 2])])
 
 
 def _halves(entries: Any) -> tuple[Any, Any]:

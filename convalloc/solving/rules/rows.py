@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from convalloc._arrays import Floats, Ints
-from convalloc.solving.rules.trees import Evaluator, Values, grows_linearly, substituted
+from convalloc.solving.rules.trees import Evaluator, Values, grows_linearly
 
 # The names of the two variables that every rule shares.
 X, INVERSE = "<x>", "<1/x>"
@@ -106,10 +106,6 @@ class RawRows:
         flat = cp.vec(difference, order="C")
         is_whole = np.array_equal(self.picked, np.arange(flat.size))
         return cp.multiply(self.factors, flat if is_whole else flat[self.picked]) + self.shifts
-
-    def expression(self, x: Any, inverse: Any) -> Any:
-        by_name = self.source.variables | {X: x, INVERSE: inverse}
-        return self.of_difference(substituted(self.source.difference, by_name))
 
     def sides(self, x: Floats) -> tuple[Floats, Floats]:
         value_of = self.source.evaluator(x, self.own.values)

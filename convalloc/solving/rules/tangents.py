@@ -52,6 +52,9 @@ class Tangents:
     constants: Floats
     multipliers: Floats
     equal: Flags
+    lifted: "Lifted"
+    # The extra variables at the answer that these belong to.
+    extra: Floats | None = None
 
     def jacobian(self, x: Floats) -> Matrix:
         return as_matrix(self.on_x - scale_columns(self.on_inverse, np.maximum(x, 1e-100) ** -2))
@@ -82,6 +85,7 @@ def tangents_of(lifted: "Lifted", w: Floats, y: Floats) -> Tangents:
         constants=np.concatenate(constants),
         multipliers=np.concatenate(multipliers),
         equal=np.concatenate(equal),
+        lifted=lifted,
     )
 
 

@@ -1,6 +1,7 @@
 """Branch and bound, on a linear model that is made exact wherever its answers lead."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,6 +12,9 @@ from convalloc.solving.whole_numbers.incumbent import Incumbent
 from convalloc.solving.whole_numbers.milp import Milp
 from convalloc.solving.whole_numbers.staircase import Windows
 from convalloc.solving.whole_numbers.whole_program import WholeProgram
+
+if TYPE_CHECKING:
+    from convalloc.solving.whole_numbers.cutting_planes import CuttingPlanes
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,7 @@ def branch(
     best: Incumbent,
     effort: Effort,
     budget: Budget,
+    rules: "CuttingPlanes | None",
 ) -> None:
     """Improve `best` and its bound. Every better point must lie in `grid`."""
     program = problem.program
@@ -55,7 +60,9 @@ def branch(
         )
         # With no point to beat, HiGHS's heuristics can spend seconds on wide whole columns.
         windows.whole_beyond = best.x is not None or np.isinf(budget.work)
-        levels, bound = Milp(problem, windows, margins).solve(aim, budget)
+        milp = Milp(problem, windows, margins, rules)
+        columns, bound = milp.solve(aim, budget)
+        levels = None if columns is None else milp.stairs.levels(columns)
         # Nothing was looked at above the cutoff, where no point counts as better.
         bound = best.value if bound >= aim.cutoff else bound
         x = None if levels is None else grid.value(np.round(levels))
@@ -66,11 +73,15 @@ def branch(
         refuted = best.value + problem.least_gain(size) < bound
         if complete and not margins.any() and not refuted:
             best.raise_bound(min(bound, best.value))
-        if levels is None or x is None:
+        if columns is None or levels is None or x is None:
             return
-        if not windows.widen(levels):
+        is_cut_off = rules is not None and rules.cut_off(columns)
+        if not windows.widen(levels) and not is_cut_off:
             # Only the solver's own tolerance let these rows slip.
-            slipped = problem.broken(x) & ~program.equal & (problem.spacing == 0)
+            own = best.own_at(x)
+            slipped = problem.broken(x, own) & ~program.equal & (problem.spacing == 0)
+            misses = program.given(own).misses(x)
+            slipped &= np.isfinite(misses)
             if not slipped.any():
                 return
-            margins[slipped] = 4 * margins[slipped] + 2 * program.misses(x)[slipped]
+            margins[slipped] = 4 * margins[slipped] + 2 * misses[slipped]

@@ -68,6 +68,9 @@ class Grid:
         levels = np.where(x >= self.capacity, np.ceil(x / self.step), np.floor(x / self.step))
         return np.clip(levels, self.lowest, self.highest)
 
+    def nearest_level(self, x: Floats) -> Floats:
+        return np.clip(np.round(x / self.step), self.lowest, self.highest)
+
     def moves(self, levels: Floats, by: Floats | int) -> Floats:
         """The change in each variable from moving this many levels, as far as the grid goes."""
         return self.value(np.clip(levels + by, self.lowest, self.highest)) - self.value(levels)

@@ -4,26 +4,41 @@ import numpy as np
 
 from convalloc._arrays import Floats
 from convalloc.solving.certificate import relative_gap
+from convalloc.solving.optima.optimum import Settings
+from convalloc.solving.optima.solve import own_at
+from convalloc.solving.rules.rows import Own, own_variables
 from convalloc.solving.whole_numbers.whole_program import WholeProgram
 
 
 class Incumbent:
     """Every point passes through `offer`, which judges it by the real rows, whatever found it."""
 
-    def __init__(self, problem: WholeProgram) -> None:
-        self._problem = problem
+    def __init__(self, problem: WholeProgram, settings: Settings) -> None:
+        self._problem, self._settings = problem, settings
         self.x: Floats | None = None
-        self.value = np.inf
+        self.value, self.own = np.inf, Own()
         # Infinite once it is proved that no point exists.
         self.bound = -np.inf
+        self._last: tuple[Floats, Own] | None = None
 
     def offer(self, x: Floats) -> bool:
         """Keep x if it is feasible and the best so far. Return whether it is feasible."""
-        if self._problem.broken(x).any():
+        problem, own = self._problem, Own()
+        if own_variables(problem.program.raw):
+            # Finding them takes a solve, which a point that breaks another row is not worth.
+            if problem.broken(x, own)[: len(problem.program.rows.shape)].any():
+                return False
+            own = self.own_at(x)
+        if problem.broken(x, own).any():
             return False
-        if (value := self._problem.program.value(x)) < self.value:
-            self.x, self.value = x, value
+        if (value := problem.program.given(own).value(x)) < self.value:
+            self.x, self.value, self.own = x, value, own
         return True
+
+    def own_at(self, x: Floats) -> Own:
+        if self._last is None or not np.array_equal(self._last[0], x):
+            self._last = x, own_at(self._problem.program, x, self._settings)
+        return self._last[1]
 
     def raise_bound(self, bound: float) -> None:
         self.bound = max(self.bound, self._problem.lifted(bound))
@@ -38,7 +53,8 @@ class Incumbent:
         """The share of its objective by which the point may be above the best."""
         if self.x is None:
             return np.inf
-        return relative_gap(self._problem.program, self.x, self.value, min(self.bound, self.value))
+        program = self._problem.program.given(self.own)
+        return relative_gap(program, self.x, self.value, min(self.bound, self.value))
 
     @property
     def settled(self) -> bool:

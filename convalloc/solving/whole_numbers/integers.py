@@ -6,40 +6,41 @@ Each step runs only if those before it have not settled the matter:
 2. Improve the point by a local search.
 3. Find the prices that are best for whole numbers, and do both again with them.
 4. Branch and bound.
+
+Rules enter the first two as stand-ins, and the last as cutting planes.
 """
 
 import time
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from convalloc._arrays import Floats
+from convalloc._arrays import Flags, Floats
 from convalloc.errors import ConvallocError, InputError
 from convalloc.solving.optima.optimum import Settings
 from convalloc.solving.optima.solve import solve
-from convalloc.solving.program import FEASIBILITY, Program, Solution
+from convalloc.solving.program import Program, Solution
 from convalloc.solving.rules.rows import Own
-from convalloc.solving.whole_numbers import tabu
+from convalloc.solving.whole_numbers import stand_ins, tabu
 from convalloc.solving.whole_numbers.branching import Effort, branch
 from convalloc.solving.whole_numbers.grid import Grid
 from convalloc.solving.whole_numbers.highs import Budget
 from convalloc.solving.whole_numbers.incumbent import Incumbent
 from convalloc.solving.whole_numbers.lower_bounds import GridLagrangian, affordable
 from convalloc.solving.whole_numbers.milp import Milp
-from convalloc.solving.whole_numbers.rounding import Rounder, nearest_levels
+from convalloc.solving.whole_numbers.roomier import Roomier
+from convalloc.solving.whole_numbers.rounding import Rounder
 from convalloc.solving.whole_numbers.staircase import Windows
-from convalloc.solving.whole_numbers.whole_program import WholeProgram, unit_effects
+from convalloc.solving.whole_numbers.whole_program import WholeProgram
 
 MOST_EXACT = 200_000
 # Unasked, branch and bound runs up to these sizes: always, while the gap is notable, and when
 # nothing else found a point. The cheaper steps always run up to the last.
 _ALWAYS, _WHILE_GAP, _WHEN_STUCK = 40, 1_000, 5_000
+_WHILE_GAP_WITH_RULES = 250
 _NOTABLE_GAP = 1e-3
 _DEFAULT_WORK = 3e6
-# Room to round in, counted in steps.
-_MARGINS = (0.25, 1, 4, 16)
 _MOST_WALKS = 3
 
 
@@ -82,8 +83,24 @@ def solve_whole(
     budget = Budget(np.inf if whole.exact else _DEFAULT_WORK, deadline)
     best = _Search(problem, relaxed, settings, whole.exact, budget).run()
     if best.x is not None and best.settled:
-        return WholeAnswer(best.x, best.value, True)
-    return WholeAnswer(best.x, best.bound, False)
+        return WholeAnswer(best.x, best.value, True, best.own)
+    return WholeAnswer(best.x, best.bound, False, best.own)
+
+
+@dataclass(frozen=True, eq=False)
+class _Start:
+    """A continuous point, with the problem and prices by which it is rounded and improved."""
+
+    problem: WholeProgram
+    lagrangian: GridLagrangian
+    x: Floats
+    # The variables for which the rules leave no level near x.
+    stuck: Flags
+
+    @classmethod
+    def at(cls, problem: WholeProgram, solution: Solution) -> "_Start":
+        likeness, multipliers, stuck = stand_ins.for_rounding(problem, solution)
+        return cls(likeness, GridLagrangian(likeness, multipliers), solution.x, stuck)
 
 
 class _Search:
@@ -97,8 +114,13 @@ class _Search:
     ) -> None:
         self._problem, self._relaxed, self._settings = problem, relaxed, settings
         self._exact, self._budget = exact, budget
-        self._lagrangian = GridLagrangian(problem, relaxed.multipliers)
-        self._best = Incumbent(problem)
+        self._has_rules = problem.program.has_raw
+        self._start = _Start.at(problem, relaxed)
+        # The one that gives the best bound so far.
+        self._lagrangian = self._start.lagrangian
+        if self._has_rules:
+            self._lagrangian = GridLagrangian(*stand_ins.for_bounds(problem, relaxed))
+        self._best = Incumbent(problem, settings)
         # The continuous bound makes no allowance for rounding, as it was not meant to be lifted.
         margin = 1e-8 * abs(relaxed.bound) if problem.objective_spacing else 0.0
         self._best.raise_bound(relaxed.bound - margin)
@@ -113,9 +135,9 @@ class _Search:
         self._round_the_optimum()
         if self._worth_it(always=_WHEN_STUCK / 2, while_gap=np.inf):
             self._walk()
-        if self._worth_it(always=300, while_gap=_WHEN_STUCK):
+        if not self._has_rules and self._worth_it(always=300, while_gap=_WHEN_STUCK):
             self._reprice()
-        if self._worth_it(always=_ALWAYS, while_gap=_WHILE_GAP):
+        if self._worth_it(_ALWAYS, _WHILE_GAP_WITH_RULES if self._has_rules else _WHILE_GAP):
             self._branch()
         return self._best
 
@@ -131,88 +153,65 @@ class _Search:
 
     def _round_the_optimum(self) -> None:
         """Round the optimum, or failing that, one that leaves more room to round in."""
-        if self._round(self._lagrangian, self._relaxed.x):
-            self._lower_the_largest()
-            return
-        grid, x = self._problem.grid, self._relaxed.x
-        nearest = np.clip(np.round(x / grid.step), grid.lowest, grid.highest)
-        for levels in (
-            grid.level_above(x),
-            grid.level_below(x),
-            nearest,
-            grid.lowest,
-            grid.highest,
-        ):
-            self._best.offer(grid.value(levels))
-        for solution in self._with_margins():
-            if self._round(GridLagrangian(self._problem, solution.multipliers), solution.x):
+        start = self._start
+        failed = self._near_miss = self._round(start)
+        if failed is not None:
+            self._offer_plain_points()
+        roomier = Roomier(self._problem, self._relaxed, self._settings)
+        while failed is not None:
+            solution = roomier.after(start.x, failed, self._best.own_at(failed), start.stuck)
+            if solution is None:
                 break
+            start = _Start.at(self._problem, solution)
+            failed = self._round(start)
+            if self._has_rules:
+                # A stand-in holds only near the optimum that it was made at.
+                self._start, self._near_miss = start, failed
         self._lower_the_largest()
 
-    def _round(self, lagrangian: GridLagrangian, x: Floats) -> bool:
-        """Round x, keeping the soft rows that it meets if that can be done. Return if it worked."""
-        problem, program = self._problem, self._problem.program
-        if program.rows.raw:
-            levels = nearest_levels(lagrangian.function, problem.grid, x)
-            if self._best.offer(problem.grid.value(levels)):
-                return True
+    def _offer_plain_points(self) -> None:
+        grid, x = self._problem.grid, self._relaxed.x
+        for levels in (grid.level_above(x), grid.level_below(x), grid.nearest_level(x)):
+            self._best.offer(grid.value(levels))
+        for end in grid.box:
+            self._best.offer(end)
+
+    def _round(self, start: _Start) -> Floats | None:
+        """Round, if possible keeping the soft rows that are met. Return the point if it failed."""
+        program, failed = start.problem.program, None
         met = program.hard | (program.violations(self._relaxed.x) <= 1e-7)
         for kept in [met] if (met == program.hard).all() else [met, program.hard]:
-            rounded = Rounder(problem, lagrangian, x, kept).round()
+            rounded = Rounder(start.problem, start.lagrangian, start.x, kept).round()
             if self._best.offer(rounded):
-                return True
-            if self._near_miss is None:
-                self._near_miss = rounded
-        return False
-
-    def _with_margins(self) -> Iterator[Solution]:
-        """Optima that keep ever further inside the curved and raw limits."""
-        program, relaxed = self._problem.boxed, self._relaxed
-        shape, sizes = program.rows.shape, program.sizes(relaxed.x)
-        steps = sizes / 100
-        effects = self._problem.grid.step * unit_effects(
-            shape, relaxed.x, self._problem.grid.movable
-        )
-        steps[: len(shape)] = (effects + FEASIBILITY * sizes[: len(shape)]) * shape.curved
-        steps *= self._problem.general & program.hard & ~program.equal
-        # These optima are only starting points, and not worth a second route's time.
-        settings = replace(self._settings, route="auto" if program.has_raw else "dual")
-        for margin in _MARGINS if steps.any() else ():
-            inside = replace(program, limit=program.limit - np.minimum(margin * steps, sizes / 2))
-            try:
-                found = solve(inside, settings, relaxed.multipliers)
-            except ConvallocError:
-                return
-            if not isinstance(found, Solution):
-                return
-            yield found
+                return None
+            failed = rounded if failed is None else failed
+        return failed
 
     def _lower_the_largest(self) -> None:
         """For a maximum of rows, bisect on a ceiling that all of them must keep under."""
-        program, best, low = self._problem.program, self._best, self._best.bound
-        for _ in range(10 if len(program.objective.shape) > 1 and best.x is not None else 0):
+        start, best, low = self._start, self._best, self._best.bound
+        program = start.problem.program
+        for _ in range(10 if len(program.objective) > 1 and best.x is not None else 0):
             if best.settled:
                 return
             ceiling = (low + best.value) / 2
-            x = self._relaxed.x
-            best.offer(Rounder(self._problem, self._lagrangian, x, program.hard, ceiling).round())
+            rounder = Rounder(start.problem, start.lagrangian, start.x, program.hard, ceiling)
+            best.offer(rounder.round())
             if best.value > ceiling:
                 low = ceiling
 
     def _walk(self) -> None:
         """Search locally. Each walk starts from a better point, or else where the last ended."""
-        best, problem = self._best, self._problem
-        if problem.program.objective.raw:
-            return
+        best, problem, lagrangian = self._best, self._start.problem, self._start.lagrangian
         ended = None
         if self._near_miss is not None:
-            ended = tabu.walk(problem, self._lagrangian, self._near_miss, best)
+            ended = tabu.walk(problem, lagrangian, self._near_miss, best)
         x, self._near_miss = ended if best.x is None else best.x, None
         for _ in range(_MOST_WALKS):
             if x is None or best.settled:
                 return
             before = best.value
-            x = tabu.walk(problem, self._lagrangian, x, best)
+            x = tabu.walk(problem, lagrangian, x, best)
             if best.value < before:
                 x = best.x
             elif best.gap <= _NOTABLE_GAP:
@@ -235,7 +234,9 @@ class _Search:
         if lagrangian.bound > self._lagrangian.bound:
             self._lagrangian = lagrangian
             self._best.raise_bound(lagrangian.bound)
-            self._round(lagrangian, x)
+            self._start = replace(self._start, lagrangian=lagrangian, x=x)
+            failed = self._round(self._start)
+            self._near_miss = failed if self._near_miss is None else self._near_miss
             self._walk()
 
     def _open_levels(self) -> Grid:
@@ -248,15 +249,13 @@ class _Search:
         if not self._exact:
             gap = _NOTABLE_GAP / 4 if self._size > _ALWAYS else 0.0
             effort = Effort(binaries=400, rounds=4, gap=gap)
-        try:
-            branch(
-                self._problem,
-                self._open_levels(),
-                self._relaxed.x,
-                self._best,
-                effort,
-                self._budget,
-            )
-        except InputError:
-            if self._exact:
-                raise
+        rules = None
+        if self._has_rules:
+            from convalloc.solving.whole_numbers.cutting_planes import CuttingPlanes
+
+            rules = CuttingPlanes.near(self._problem, self._relaxed, self._settings)
+            if rules is None:
+                return
+            effort = replace(effort, rounds=4 * effort.rounds)
+        grid, near = self._open_levels(), self._relaxed.x
+        branch(self._problem, grid, near, self._best, effort, self._budget, rules)

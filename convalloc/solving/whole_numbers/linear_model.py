@@ -30,7 +30,7 @@ class LinearModel:
 
     @property
     def rows(self) -> Matrix:
-        return as_matrix(sparse.vstack([widened(block, self.width) for block in self._blocks]))
+        return widened(piled(self._blocks), self.width)
 
     def add_columns(self, lower: Floats, upper: Floats, whole: Flags | bool = False) -> Matrix:
         """Add unknowns, and return the expressions that stand for them."""
@@ -58,6 +58,12 @@ class LinearModel:
 def widened(expressions: Any, width: int) -> Matrix:
     old = as_matrix(expressions)
     return sparse.csr_array((old.data, old.indices, old.indptr), shape=(old.shape[0], width))
+
+
+def piled(blocks: list[Matrix]) -> Matrix:
+    """Matrices of expressions, one under another, whatever their widths."""
+    width = max(block.shape[1] for block in blocks)
+    return as_matrix(sparse.vstack([widened(block, width) for block in blocks]))
 
 
 def added(first: Any, second: Any) -> Matrix:

@@ -19,7 +19,7 @@ from convalloc.solving.whole_numbers.whole_program import ROUNDING, WholeProgram
 
 
 class GridLagrangian:
-    """The Lagrangian at some multipliers, and its least value on the grid.
+    """The Lagrangian of a problem with no rules, and its least value on the grid.
 
     Where it is a sum of convex functions of one variable each, every one is least at a level beside
     its continuous minimum. Otherwise it only ranks moves, and `bound` is minus infinity.
@@ -28,12 +28,11 @@ class GridLagrangian:
     def __init__(self, problem: WholeProgram, multipliers: Multipliers) -> None:
         program, self._grid = problem.program, problem.grid
         valid = admissible(program, multipliers)
-        prices = (valid.rows * problem.general)[: len(program.rows.shape)]
         # One for each row of `program.stacked`.
-        self.weights = np.concatenate([valid.objective[: len(program.objective.shape)], prices])
+        self.weights = np.concatenate([valid.objective, valid.rows * problem.general])
         self.function = WeightedSum.of(program.stacked, self.weights)
         self.bound = -np.inf
-        if program.stacked.terms.separable and not program.has_raw:
+        if program.stacked.terms.separable:
             self._best_levels = self._least_levels()
             x = self._grid.value(self._best_levels)
             targets = np.pad(problem.limit, (len(program.objective), 0))

@@ -1,12 +1,13 @@
 """A whole-number programme as a mixed-integer linear one, which is exact within some windows."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from convalloc._arrays import Floats, Ints, Matrix, as_matrix, matrix, ratio, scale_rows
 from convalloc.solving.program import Multipliers
-from convalloc.solving.shape import Shape
 from convalloc.solving.whole_numbers.highs import Aim, Budget, solve_mixed, solve_relaxed
-from convalloc.solving.whole_numbers.linear_model import LinearModel, added
+from convalloc.solving.whole_numbers.linear_model import LinearModel, added, piled
 from convalloc.solving.whole_numbers.staircase import Staircase, Windows
 from convalloc.solving.whole_numbers.whole_program import (
     WholeProgram,
@@ -14,47 +15,47 @@ from convalloc.solving.whole_numbers.whole_program import (
     unit_effects,
 )
 
+if TYPE_CHECKING:
+    from convalloc.solving.whole_numbers.cutting_planes import CuttingPlanes
+
 
 class Milp:
     """Each row is counted in about what one step does to it, and from a nearby point.
 
     The solver's absolute tolerances are then far below a step, however large the sample is. The
     objective is `origin + unit * cost`. `margins` hold the rows inside their limits.
-
-    Further unknowns and rows go in through `model`, with `stairs.changes` for their part in x.
     """
 
-    def __init__(self, problem: WholeProgram, windows: Windows, margins: Floats) -> None:
+    def __init__(
+        self,
+        problem: WholeProgram,
+        windows: Windows,
+        margins: Floats,
+        rules: "CuttingPlanes | None" = None,
+    ) -> None:
         self._problem, self._windows = problem, windows
         self.model = LinearModel()
         self.stairs = Staircase(self.model, windows)
-        program = problem.program
-        goals = program.stacked.take(np.arange(len(program.objective.shape)))
-        self.origin = float(program.objective.values(windows.reference).max())
-        changes = self.stairs.changes(goals)
-        least_step = 1e-4 * largest_entries(changes)
-        step = np.maximum(self._step_sizes(goals), least_step).max(initial=0.0)
-        size = abs(program.objective.values(windows.near).max())
-        units = (step, 1e-4 * size, 1e3 * problem.objective_spacing)
-        self.unit = float(min(filter(None, units), default=1.0))
-        self._add_objective(goals, as_matrix(changes / self.unit))
-        self._add_limits(margins)
+        program, goals = problem.program, len(problem.program.objective)
+        shape = program.stacked
+        changes, at_base = self.stairs.changes(shape), shape.values(self.stairs.base)
+        steps = windows.grid.step * unit_effects(shape, windows.reference, windows.grid.movable)
+        if rules is not None:
+            of_rules, rules_at_base = rules.add_to(self.model, self.stairs)
+            order = np.argsort(program.kind_order)
+            changes = as_matrix(piled([changes, of_rules])[order])
+            at_base = np.append(at_base, rules_at_base)[order]
+            steps = np.append(steps, largest_entries(of_rules))[order]
+        rows = goals + np.flatnonzero(problem.general)
+        self._add_objective(changes[:goals], at_base[:goals], steps[:goals])
+        self._add_limits(changes[rows], at_base[rows], steps[rows], margins)
 
     def solve(self, aim: Aim, budget: Budget) -> tuple[Floats | None, float]:
-        """The best levels found, and the bound proved, in the objective's own units."""
+        """The best columns found, and the bound proved, in the objective's own units."""
         unit = self.unit
         aim = Aim((aim.cutoff - self.origin) / unit, aim.resolution / unit, aim.gap / unit)
-        if self._problem.program.has_raw:
-            from convalloc.solving.whole_numbers.raw_search import solve_with_raw
-
-            program, scale = self._problem.program, (self.origin, unit)
-            outcome = solve_with_raw(
-                program, self.model, self.stairs, self._limit, scale, aim, budget
-            )
-        else:
-            outcome = solve_mixed(self.model, aim, budget)
-        levels = None if outcome.columns is None else self.stairs.levels(outcome.columns)
-        return levels, self.origin + unit * outcome.bound
+        outcome = solve_mixed(self.model, aim, budget)
+        return outcome.columns, self.origin + unit * outcome.bound
 
     def relaxation(self, budget: Budget) -> tuple[Floats, Multipliers] | None:
         """The optimum when part of a step may be taken, and its multipliers.
@@ -67,36 +68,39 @@ class Milp:
         columns, prices = solved
         x = self.stairs.base + self.stairs.growth @ columns[: self.stairs.growth.shape[1]]
         shares = prices[self._ceilings] if len(self._ceilings) else np.ones(1)
-        rows = np.zeros(len(self._limit))
+        rows = np.zeros(len(self._problem.limit))
         rows[self._general] = prices[self._limit_rows] * self.unit / self._scale
         return np.clip(x, *self._windows.grid.box), Multipliers(shares, rows)
 
-    def _step_sizes(self, shape: Shape) -> Floats:
-        grid = self._windows.grid
-        return grid.step * unit_effects(shape, self._windows.reference, grid.movable)
-
-    def _add_objective(self, goals: Shape, changes: Matrix) -> None:
+    def _add_objective(self, changes: Matrix, at_base: Floats, steps: Floats) -> None:
         """One row is the cost itself. Several are held under a ceiling, which is the cost."""
-        model, base = self.model, self.stairs.base
+        problem, model, windows = self._problem, self.model, self._windows
+        objective = problem.program.objective
+        step = np.maximum(steps, 1e-4 * largest_entries(changes)).max()
+        at_optimum = float(objective.values(windows.near).max())
+        at_reference = float(objective.values(windows.reference).max())
+        self.origin = at_reference if np.isfinite(at_reference) else at_optimum
+        # A distance can be nothing at the continuous optimum alone.
+        size = max(abs(at_optimum), abs(self.origin) * bool(objective.raw))
+        units = (step, 1e-4 * size, 1e3 * problem.objective_spacing)
+        self.unit = float(min(filter(None, units), default=1.0))
+        changes = as_matrix(changes / self.unit)
         self._ceilings: Ints = np.zeros(0, dtype=np.intp)
-        if len(self._problem.program.objective) == len(goals) == 1:
-            self.origin = float(goals.values(base)[0])
+        if len(objective) == 1:
+            self.origin = float(at_base[0])
             model.add_cost(changes, np.ones(1))
             return
         ceiling = model.add_columns(np.array([-np.inf]), np.array([np.inf]))
         model.add_cost(ceiling, np.ones(1))
-        below = added(changes, -ceiling[np.zeros(len(goals), dtype=np.intp)])
-        self._ceilings = model.add_rows(below, upper=(self.origin - goals.values(base)) / self.unit)
+        below = added(changes, -ceiling[np.zeros(len(objective), dtype=np.intp)])
+        self._ceilings = model.add_rows(below, upper=(self.origin - at_base) / self.unit)
 
-    def _add_limits(self, margins: Floats) -> None:
+    def _add_limits(self, changes: Matrix, at_base: Floats, steps: Floats, margins: Floats) -> None:
         """The rows that the grid does not already keep. Soft ones pay for what they miss."""
         problem, program = self._problem, self._problem.program
         room = problem.allowance(self._windows.reference) * program.hard
-        self._limit = problem.limit - margins + room * ~program.equal
-        self._general = rows = np.flatnonzero(problem.general[: len(program.rows.shape)])
-        shape = program.stacked.take(len(program.objective.shape) + rows)
-        changes, hundredth = self.stairs.changes(shape), program.scale[rows] / 100
-        steps = self._step_sizes(shape)
+        self._general = rows = np.flatnonzero(problem.general)
+        hundredth = program.scale[rows] / 100
         scale = np.where(steps > 0, np.minimum(steps, hundredth), hundredth)
         # A row can be flat at the reference, or have a limit far below any one step.
         self._scale = scale = np.maximum(scale, 1e-4 * largest_entries(changes))
@@ -110,7 +114,7 @@ class Milp:
             signs = matrix(np.full(count, sign), missing, np.arange(count), (len(rows), count))
             changes = added(changes, as_matrix(signs @ misses))
 
-        left = (problem.limit - margins)[rows] - shape.values(self.stairs.base)
+        left = (problem.limit - margins)[rows] - at_base
         # A row with evenly spaced values needs no room, once rounding is taken out of what is left.
         spacing = problem.spacing[rows]
         left = np.where(spacing > 0, spacing * np.round(ratio(left, spacing)), left)

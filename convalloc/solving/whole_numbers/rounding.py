@@ -43,14 +43,14 @@ class Rounder:
         ceiling: float = np.inf,
     ) -> None:
         program, goals = problem.program, len(problem.program.objective.shape)
-        kept = (kept & problem.general)[: len(program.rows.shape)]
+        kept = kept & problem.general
         rows = np.flatnonzero(np.concatenate([np.full(goals, np.isfinite(ceiling)), kept]))
         self._rows = program.stacked.take(rows)
         self._limit = np.concatenate([np.full(goals, ceiling), program.limit])[rows]
         self._equal = np.pad(program.equal, (goals, 0))[rows]
         self._allowance = np.pad(problem.allowance(x), (goals, 0))[rows]
         weights = lagrangian.weights * np.pad(~kept, (goals, 0), constant_values=True)
-        self._goal = WeightedSum.of(program.stacked, weights * (not program.objective.raw))
+        self._goal = WeightedSum.of(program.stacked, weights)
         self._grid, self._lagrangian = problem.grid, lagrangian.function
         self._levels = nearest_levels(self._lagrangian, self._grid, x)
 

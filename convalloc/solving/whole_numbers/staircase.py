@@ -13,6 +13,7 @@ from convalloc._arrays import (
     Ints,
     Matrix,
     as_matrix,
+    diagonal,
     matrix,
     row_counts,
     scale_rows,
@@ -110,6 +111,33 @@ class Staircase:
     def changes(self, shape: Shape) -> Matrix:
         """Rows by columns: `shape(x) - shape(base)`, or less beyond the windows."""
         return added(shape.linear @ self.growth, shape.coefficients @ self._terms)
+
+    def add_reciprocals(self, unit: Floats) -> Matrix:
+        """Columns for `(1/x - 1/base) / unit`, which are exact in the windows, from either side."""
+        model, free = self._model, np.full(len(unit), np.inf)
+        columns = model.add_columns(-free, free)
+        changes = self.by_variable((1 / self.after - 1 / self.before) / unit[self.variable])
+        model.add_rows(added(columns, -changes), lower=0.0)
+        # Beyond the windows, 1/x can be more than its steps add up to.
+        grid, is_outside = self.windows.grid, np.arange(len(self.most)) >= self.inside
+        most = 1 / (grid.value(grid.lowest) * unit)
+        beyond = self.by_variable(2 * is_outside * most[self.variable])
+        model.add_rows(added(columns, -changes - beyond), upper=0.0)
+        self._keep_steps_in_order()
+        return columns
+
+    def _keep_steps_in_order(self) -> None:
+        """Convex rows take a variable's steps in order anyway. Rows that reward 1/x do not."""
+        model, moves, inside = self._model, diagonal(np.ones(len(self.most))), self.inside
+        earlier = np.flatnonzero(np.diff(self.variable[:inside]) == 0)
+        model.add_rows(as_matrix(moves[earlier] - moves[earlier + 1]), lower=0.0)
+        counts = (self.windows.top - self.windows.bottom).astype(np.intp)
+        last = np.cumsum(counts) - 1
+        # Moves up need the window's last step taken, and moves down need its first one not taken.
+        for direction, edges in ((1, last), (-1, last - counts + 1)):
+            tails = inside + np.flatnonzero(self.direction[inside:] == direction)
+            edge = scale_rows(moves[edges[self.variable[tails]]], direction * self.most[tails])
+            model.add_rows(as_matrix(moves[tails] - edge), upper=self.most[tails] * (direction < 0))
 
     def _last_step_shortfall(self) -> Matrix:
         """The top level can be less than a whole step above the one before."""

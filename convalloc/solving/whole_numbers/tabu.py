@@ -63,7 +63,7 @@ def _objective_rows(problem: WholeProgram, x: Floats) -> Shape:
     program, goals = problem.program, len(problem.program.objective.shape)
     excess = program.rows.values(x) - program.limit
     missed = ~program.hard & (program.misses(x) > 0)
-    prices = (np.where(missed, program.penalty, 0.0) * np.sign(excess))[: len(program.rows.shape)]
+    prices = np.where(missed, program.penalty, 0.0) * np.sign(excess)
     penalties = as_matrix(prices[None, :])[np.zeros(goals, dtype=np.intp)]
     return program.stacked.mixed(as_matrix(sparse.hstack([sparse.eye_array(goals), penalties])))
 
@@ -72,7 +72,7 @@ def _limit_rows(problem: WholeProgram, x: Floats) -> tuple[Shape, Floats]:
     """The other rows, with an equality as two, and how far each is beyond what is allowed."""
     program = problem.program
     held = problem.general & (program.hard | (program.misses(x) <= 0))
-    kept = np.flatnonzero(held[: len(program.rows.shape)])
+    kept = np.flatnonzero(held)
     rows = np.concatenate([kept, kept[program.equal[kept]]])
     signs = np.where(np.arange(len(rows)) < len(kept), 1.0, -1.0)
     shape = program.stacked.take(len(program.objective.shape) + rows).scaled(signs)

@@ -6,8 +6,9 @@ import numpy as np
 
 from convalloc._arrays import Flags, Floats, Matrix, entry_rows, ratio, row_counts, scale_columns
 from convalloc.solving.bounds import BoundRows
-from convalloc.solving.program import Program
-from convalloc.solving.shape import Shape
+from convalloc.solving.program import Functions, Program
+from convalloc.solving.rules.rows import Own
+from convalloc.solving.shape import Shape, stack
 from convalloc.solving.whole_numbers.grid import Grid
 
 # Two values of a row count as equal if they differ, relatively, by no more than the first of these.
@@ -74,9 +75,33 @@ class WholeProgram:
         lower, upper = self.grid.box
         return replace(self.program, lower=lower, upper=upper)
 
-    def broken(self, x: Floats) -> Flags:
+    def with_shapes(self, goals: Shape, more_rows: Shape) -> "WholeProgram":
+        """The problem with another objective, and rows held under zero in place of its rules."""
+        old, count = self.program, len(self.program.rows.shape)
+
+        def extended(values: np.ndarray, fill: float) -> np.ndarray:
+            return np.pad(values[:count], (0, len(more_rows)), constant_values=fill)
+
+        program = replace(
+            old,
+            objective=Functions(goals),
+            rows=Functions(stack([old.rows.shape, more_rows])),
+            limit=extended(old.limit, 0.0),
+            equal=extended(old.equal, False),
+            penalty=extended(old.penalty, np.inf),
+        )
+        return replace(
+            self,
+            program=program,
+            general=extended(self.general, True),
+            tolerance=extended(self.tolerance, ROUNDING),
+            spacing=extended(self.spacing, 0.0),
+            limit=extended(self.limit, 0.0),
+        )
+
+    def broken(self, x: Floats, own: Own) -> Flags:
         """The hard rows that x does not meet."""
-        return self.program.hard & (self.program.violations(x) > self.tolerance)
+        return self.program.hard & (self.program.given(own).violations(x) > self.tolerance)
 
     def allowance(self, near: Floats) -> Floats:
         """The miss that a search may plan for: half of what is forgiven, leaving room to err."""

@@ -1,0 +1,167 @@
+"""The rules in a linear model: their linear rows as they are, and their cones by tangent planes.
+
+Every plane holds at every true point, so the model stays a relaxation. An answer that lies outside
+a cone gets a plane that cuts it off.
+
+One plane says little of a ball in many dimensions. So `||v|| <= t` is split into `sum p_i <= t` and
+`v_i^2 / t <= p_i`, and each of those has planes `2 a v_i - a^2 t <= p_i` of its own.
+"""
+
+import numpy as np
+
+from convalloc._arrays import (
+    Flags,
+    Floats,
+    Ints,
+    Matrix,
+    as_matrix,
+    matrix,
+    ratio,
+    scale_rows,
+    zeros,
+)
+from convalloc.solving.bounds import BoundRows
+from convalloc.solving.optima.conic import ConicModel
+from convalloc.solving.optima.optimum import Settings
+from convalloc.solving.program import Solution
+from convalloc.solving.rules.cones import Cones, SecondOrder, Zero
+from convalloc.solving.rules.lifting import Lifted
+from convalloc.solving.whole_numbers.grid import Grid
+from convalloc.solving.whole_numbers.linear_model import LinearModel, added, piled
+from convalloc.solving.whole_numbers.staircase import Staircase
+from convalloc.solving.whole_numbers.whole_program import WholeProgram
+
+# The lifted form is in numbers near 1. HiGHS's tolerances are absolute, so they are magnified to
+# where one unit of the largest stratum is about 1, within these factors.
+_MAGNIFIED = (1e3, 1e6)
+# A point that is outside a cone by less than this, once magnified, is within those tolerances.
+_OUTSIDE = 2e-8
+# The first planes touch where all variables have moved by each of these numbers of levels.
+_FIRST_MOVES = (-8, -4, -2, -1, 0, 1, 3, 7)
+
+
+class CuttingPlanes:
+    """`z` is a point of the lifted form near the optimum, and `y` has its cones' multipliers."""
+
+    def __init__(
+        self, lifted: Lifted, z: Floats, y: Floats, grid: Grid, uses_inverse: bool
+    ) -> None:
+        self._lifted, self._z, self._uses_inverse = lifted, z, uses_inverse
+        self._factor = 2.0 ** np.round(np.log2(np.clip(lifted.size.max(), *_MAGNIFIED)))
+        self._curved = [cones for cones in lifted.cones if cones.places.shape[1] > 1]
+        # For each kind of cone: which of them have a plane, and each plane's point of the dual.
+        self._planes: dict[Cones, list[tuple[Ints, Floats]]] = {own: [] for own in self._curved}
+        self._last_slacks: dict[Cones, Floats] = {}
+        for cones in self._curved:
+            self._add(cones, np.linalg.norm(y[cones.places], axis=1) > 0, y[cones.places])
+        above = grid.level_above(lifted.size)
+        for move in _FIRST_MOVES:
+            x = grid.value(np.clip(above + move, grid.lowest, grid.highest))
+            moved = np.concatenate([x / lifted.size, ratio(lifted.size, x), z[2 * len(x) :]])
+            for cones in self._curved:
+                slacks = self._slacks(cones, moved)
+                y = cones.facing(slacks)
+                if _is_split(cones):
+                    # The radius will stay about as it is, since not all variables will move so far.
+                    y[:, 0] = slacks[:, 0]
+                self._add(cones, np.ones(len(y), dtype=bool), y)
+
+    @classmethod
+    def near(
+        cls, problem: WholeProgram, relaxed: Solution, settings: Settings
+    ) -> "CuttingPlanes | None":
+        program, bounds = problem.boxed, BoundRows(problem.boxed)
+        conic = ConicModel(program, bounds.box(), ~bounds.is_bound, relaxed.x, relaxed.own)
+        answer = conic.solve(settings.solver, ())
+        if answer is None or conic.lifted is None:
+            return None
+        return cls(conic.lifted, answer.z, answer.y, problem.grid, program.raw_uses_inverse)
+
+    def _slacks(self, cones: Cones, z: Floats) -> Floats:
+        return np.asarray((self._lifted.slacks @ z + self._lifted.slack_constants)[cones.places])
+
+    def _add(self, cones: Cones, wanted: Flags, y: Floats) -> None:
+        if _is_split(cones):
+            # Any slope gives a valid plane, and none beyond 1 is needed.
+            y = np.clip(ratio(y, y[:, :1]), -1.0, 1.0)
+        else:
+            y = cones.into_dual(ratio(y, np.abs(y).max(axis=1, keepdims=True)))
+        picked = np.flatnonzero(wanted & np.isfinite(y).all(axis=1))
+        self._planes[cones].append((picked, y[picked]))
+
+    def cut_off(self, columns: Floats) -> bool:
+        """Add planes against an answer of the last model. Return whether any cuts it off."""
+        z = self._at_base + self._changes @ columns[: self._changes.shape[1]] / self._factor
+        found = False
+        for cones in self._curved:
+            slacks = self._slacks(cones, z)
+            y = cones.facing(slacks)
+            depths = -ratio((y * slacks).sum(axis=1), np.abs(y).max(axis=1))
+            outside = depths * self._factor > _OUTSIDE * np.sqrt(cones.places.shape[1])
+            # HiGHS may let a plane slip, and the same plane again would not help.
+            if outside.any() and not np.array_equal(slacks, self._last_slacks.get(cones, [])):
+                self._add(cones, outside, y)
+                self._last_slacks[cones], found = slacks, True
+        return found
+
+    def add_to(self, model: LinearModel, stairs: Staircase) -> tuple[Matrix, Floats]:
+        """Add the cones. Return the rules' rows: their changes, and their values at the base."""
+        lifted, size, factor = self._lifted, self._lifted.size, self._factor
+        inverse = zeros(len(size), 0)
+        if self._uses_inverse:
+            inverse = stairs.add_reciprocals(1 / (factor * size))
+        free = np.full(lifted.extra_count, np.inf)
+        # By columns, `factor * (z - z at the base)`.
+        self._changes = piled(
+            [scale_rows(stairs.growth, factor / size), inverse, model.add_columns(-free, free)]
+        )
+        self._at_base = np.concatenate(
+            [stairs.base / size, ratio(size, stairs.base), self._z[2 * len(size) :]]
+        )
+        slacks = as_matrix(lifted.slacks @ self._changes)
+        at_base = factor * (lifted.slacks @ self._at_base + lifted.slack_constants)
+        for cones in lifted.cones:
+            if cones not in self._planes:
+                rows = cones.places[:, 0]
+                most = -at_base[rows] if isinstance(cones, Zero) else np.inf
+                model.add_rows(slacks[rows], -at_base[rows], most)
+                continue
+            which, y = (np.concatenate(part) for part in zip(*self._planes[cones], strict=True))
+            add_planes = _add_split_planes if _is_split(cones) else _add_planes
+            add_planes(model, cones.places, which, y, slacks, at_base)
+        rows_at_base = lifted.rows @ self._at_base + lifted.row_constants
+        return as_matrix(lifted.rows @ self._changes / factor), rows_at_base
+
+
+def _is_split(cones: Cones) -> bool:
+    return isinstance(cones, SecondOrder) and cones.places.shape[1] > 3
+
+
+def _combining(places: Ints, weights: Floats, height: int) -> Matrix:
+    """A row for each row of `places`, which adds up those slacks with these weights."""
+    rows = np.repeat(np.arange(len(places)), places.shape[1])
+    return matrix(weights.ravel(), rows, places.ravel(), (len(places), height))
+
+
+def _add_planes(
+    model: LinearModel, places: Ints, which: Ints, y: Floats, slacks: Matrix, at_base: Floats
+) -> None:
+    """`y . slack >= 0`."""
+    planes = _combining(places[which], y, len(at_base))
+    model.add_rows(as_matrix(planes @ slacks), lower=-(planes @ at_base))
+
+
+def _add_split_planes(
+    model: LinearModel, places: Ints, which: Ints, y: Floats, slacks: Matrix, at_base: Floats
+) -> None:
+    """With `y = (1, -a)`: `p_i + a_i^2 t - 2 a_i v_i >= 0`, and `sum p_i <= t`."""
+    count, legs = places.shape[0], places.shape[1] - 1
+    parts = model.add_columns(np.zeros(count * legs), np.full(count * legs, np.inf))
+    numbers = np.arange(count * legs).reshape(count, legs)
+    sums = _combining(numbers, np.ones(numbers.shape), count * legs) @ parts
+    model.add_rows(added(sums, -slacks[places[:, 0]]), upper=at_base[places[:, 0]])
+    part, a = np.unique([numbers[which].ravel(), -y[:, 1:].ravel()], axis=1)
+    part = part.astype(np.intp)
+    pairs = np.column_stack([places[part // legs, 0], places[:, 1:].ravel()[part]])
+    planes = _combining(pairs, np.column_stack([a**2, -2 * a]), len(at_base))
+    model.add_rows(added(parts[part], planes @ slacks), lower=-(planes @ at_base))

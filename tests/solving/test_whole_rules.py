@@ -1,0 +1,156 @@
+"""Whole numbers under rules, against trying every design."""
+
+import itertools
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import convalloc as ca
+from benchmarks.timing import cases
+from tests.solving.spellings import with_rule
+
+
+def small(seed):
+    rng = np.random.default_rng(seed)
+    count = 3 + seed % 2
+    table = {"id": list("abcd")[:count], "N": rng.integers(8, 16, count)}
+    table |= {"mean": rng.uniform(4, 9, count), "sd": rng.permutation([1, 9, 3, 5][:count])}
+    table["cost"] = rng.integers(1, 5, count)
+    strata = ca.Strata(table, id="id", size="N", variables={"y": ("mean", "sd")}, cost="cost")
+    designs = np.array(list(itertools.product(*(range(2, size + 1) for size in table["N"]))))
+    variances = (table["N"] * table["sd"] ** 2 * (table["N"] / designs - 1)).sum(axis=1)
+    cvs = np.sqrt(variances) / (table["N"] @ table["mean"])
+    return strata, table, designs, cvs, table["N"] * rng.uniform(0.4, 0.6, count)
+
+
+def between(d):
+    least = cp.Variable()
+    return [d.f >= least, d.f <= 1.4 * least]
+
+
+def through_gaps(d, near):
+    gaps = cp.Variable(len(near))
+    return [gaps == d.n - near, cp.norm(gaps) <= 2.5]
+
+
+def spread(n, size, near):
+    return (n / size).max(axis=1) <= 1.4 * (n / size).min(axis=1) + 1e-12
+
+
+def ball(n, size, near):
+    return np.linalg.norm(n - near, axis=1) <= 2.5
+
+
+# Each rule for convalloc, and again in plain arithmetic.
+RULES = {
+    "norm": (lambda d, near: cp.norm(d.n - near) <= 2.5, ball),
+    "squares": (lambda d, near: cp.sum_squares(d.n - near) <= 6.25, ball),
+    "each square": (lambda d, near: cp.sum(cp.square(d.n - near)) <= 6.25, ball),
+    "own gaps": (through_gaps, ball),
+    "spread": (lambda d, near: d.measure(ca.WeightRatio()) <= 1.4, spread),
+    "own level": (lambda d, near: between(d), spread),
+    "one by one": (
+        lambda d, near: cp.abs(d.n - near) <= 1.8,
+        lambda n, size, near: (abs(n - near) <= 1.8).all(axis=1),
+    ),
+    "absolute": (
+        lambda d, near: cp.norm1(d.n - near) <= 4,
+        lambda n, size, near: abs(n - near).sum(axis=1) <= 4,
+    ),
+    "logs": (
+        lambda d, near: cp.sum(cp.log(d.n)) >= np.log(near).sum(),
+        lambda n, size, near: n.prod(axis=1) >= near.prod(),
+    ),
+    "power cones": (
+        lambda d, near: cp.geo_mean(d.n / near, approx=False) >= 1,
+        lambda n, size, near: n.prod(axis=1) >= near.prod(),
+    ),
+    "eigenvalue": (
+        lambda d, near: cp.lambda_max(cp.diag(d.n / near)) <= 1.3,
+        lambda n, size, near: (n <= 1.3 * near).all(axis=1),
+    ),
+    "weights": (
+        lambda d, near: cp.norm(d.k) <= 2.1 * np.sqrt(len(near)),
+        lambda n, size, near: ((size / n) ** 2).mean(axis=1) <= 2.1**2,
+    ),
+    "Kish": (
+        lambda d, near: d.measure(ca.WeightingEffect()) <= 1.03,
+        lambda n, size, near: n.sum(axis=1) * ((size / size.sum()) ** 2 / n).sum(axis=1) <= 1.03,
+    ),
+}
+
+
+def assert_finds(problem, values):
+    result = problem.solve(exact=True)
+    if not len(values):
+        assert result.status == "infeasible" or result.integer.status == "none_exists"
+        return
+    assert result.integer.status == "optimal"
+    assert result.integer.objective == pytest.approx(values.min(), rel=1e-8)
+
+
+@pytest.mark.parametrize("name", RULES)
+@pytest.mark.parametrize("seed", range(2))
+def test_the_best_design_under_a_rule_is_found_and_proved(name, seed):
+    strata, table, designs, cvs, near = small(seed)
+    rule, holds = RULES[name]
+    allowed, costs = holds(designs, table["N"], near), designs @ table["cost"]
+    cv, budget = np.quantile(cvs, 0.45), table["cost"] @ near + 1
+
+    cheapest = ca.Problem(strata, minimize=ca.Cost(), subject_to={"cv": ca.CV() <= cv})
+    assert_finds(with_rule(cheapest, lambda d: rule(d, near)), costs[allowed & (cvs <= cv)])
+    precise = ca.Problem(strata, minimize=ca.CV(), subject_to={"budget": ca.Cost() <= budget})
+    assert_finds(with_rule(precise, lambda d: rule(d, near)), cvs[allowed & (costs <= budget)])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_rule_as_the_objective_or_with_a_penalty(seed):
+    strata, table, designs, cvs, near = small(seed)
+    cv = np.quantile(cvs, 0.3)
+    squares, limits = ((designs - near) ** 2).sum(axis=1), {"cv": ca.CV() <= cv}
+    closest = ca.CvxpyObjective(lambda d: cp.sum_squares(d.n - near))
+    assert_finds(ca.Problem(strata, minimize=closest, subject_to=limits), squares[cvs <= cv])
+
+    limits["near"] = ca.CvxpyConstraint(lambda d: cp.norm(d.n - near) <= 1).soft(penalty=3)
+    paid = designs @ table["cost"] + 3 * np.maximum(np.sqrt(squares) - 1, 0)
+    assert_finds(ca.Problem(strata, minimize=ca.Cost(), subject_to=limits), paid[cvs <= cv])
+
+
+def test_own_variables_are_those_of_the_whole_design():
+    strata, table, *_ = small(0)
+    least = cp.Variable(name="least")
+    rule = ca.CvxpyConstraint(lambda d: [d.f >= least, d.f <= 1.4 * least])
+    limits = {"cv": ca.CV() <= 0.12, "rule": rule}
+    whole = ca.Problem(strata, minimize=ca.Cost(), subject_to=limits).solve().integer
+    fractions = whole.n.to_numpy() / table["N"]
+    assert fractions.max() / 1.4 - 1e-8 <= whole.variables["least"] <= fractions.min() + 1e-8
+
+
+def test_a_ball_between_whole_numbers_holds_no_design():
+    strata, *_ = small(0)
+    rule = ca.CvxpyConstraint(lambda d: cp.norm(d.n - 4.5) <= 0.8)
+    result = ca.Problem(strata, minimize=ca.Cost(), subject_to={"rule": rule}).solve()
+    assert (result.status, result.integer.status) == ("optimal", "none_exists")
+
+
+@pytest.mark.parametrize("name", ["norm", "squares", "weight ratio"])
+def test_a_thousand_strata_get_a_close_design_unasked(name):
+    case = cases.named_case("1000")
+    problem, size = case.problem(), case.strata.size
+    best = problem.solve().n.to_numpy()
+    near = size / size.sum() * best.sum()
+    radius = 0.7 * np.linalg.norm(best - near)
+    rules = {
+        "norm": lambda d: cp.norm(d.n - near) <= radius,
+        "squares": lambda d: cp.sum_squares(d.n - near) <= radius**2,
+        "weight ratio": ca.WeightRatio() <= 20,
+    }
+    whole = with_rule(problem, rules[name]).solve().integer
+    n = whole.n.to_numpy()
+    assert problem.evaluate(whole.n).status == "feasible"
+    if name == "weight ratio":
+        assert (n / size).max() <= 20 * (n / size).min() * (1 + 1e-9)
+    else:
+        assert np.linalg.norm(n - near) <= radius * (1 + 1e-9)
+        assert whole.gap < 0.002
