@@ -23,7 +23,8 @@ _EDGE = 2e-9
 def solve(
     program: Program, settings: Settings, start: Multipliers | None = None
 ) -> Solution | Verdict:
-    if settings.route == "dual" and program.has_raw:
+    # A linear rule is kept out of the shape only to save memory, so no route refuses it.
+    if settings.route == "dual" and not all(own.source.is_linear for own in program.raw):
         raise InputError('The dual route cannot take this raw cvxpy. Use route "auto" or "conic".')
     if program.rows.raw and not program.objective.raw:
         with suppress(SolveError):

@@ -4,12 +4,11 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.promote import Promote
 from scipy import sparse
 
 from convalloc._arrays import Floats, Matrix, as_matrix, diagonal, row_counts
 from convalloc.solving.rules.lifting import LinearForm
-from convalloc.solving.rules.rescaling import MOST_REPEATS
+from convalloc.solving.rules.rescaling import repeats_much
 from convalloc.solving.rules.rows import INVERSE, RawRows, X, own_variables
 from convalloc.solving.rules.trees import is_variable, nodes, rewritten, substituted
 from convalloc.solving.shape import Shape, Terms
@@ -21,7 +20,7 @@ def as_shape(rows: RawRows, upper: Floats, equal: bool) -> Shape | None:
     reciprocals = [node for node in parts if not node.is_atom_affine()]
     if own_variables([rows]) or not all(map(_is_reciprocal, reciprocals)):
         return None
-    if any(isinstance(node, Promote) and node.size > 5 * MOST_REPEATS for node in parts):
+    if any(map(repeats_much, parts)):
         return None
 
     # Each reciprocal becomes a variable of its own, after x and 1/x. The rows are then linear.

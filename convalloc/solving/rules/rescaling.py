@@ -12,6 +12,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from cvxpy import atoms
+from cvxpy.atoms.affine.index import special_index
 from cvxpy.atoms.affine.promote import Promote
 
 from convalloc._arrays import Floats
@@ -21,7 +22,7 @@ from convalloc.solving.rules.trees import Evaluator, grows_linearly, is_variable
 # A part that cancels to nothing is scaled by this share of its terms.
 _CANCELLED = 1e-6
 # Repeating a sum in more rows than this would fill the solver's matrix.
-MOST_REPEATS = 200
+_MOST_REPEATS = 200
 _SWEEPS = 8
 
 
@@ -45,7 +46,7 @@ class Rescaler:
             return node
         if is_variable(node):
             return self._variables[node.name()]
-        if isinstance(node, Promote) and node.size > MOST_REPEATS:
+        if repeats_much(node):
             return node.copy([self._stand_in(node.args[0], arguments[0])])
         if node.is_atom_affine():
             return None
@@ -90,7 +91,7 @@ class Rescaler:
         return None
 
     def _stand_in(self, part: Any, new_part: Any) -> Any:
-        """One variable for a number that many rows repeat."""
+        """A variable for each number that many rows repeat."""
         scale, variable = _power_of_two(self._size(part)), cp.Variable(part.shape)
         if part.is_affine():
             self.constraints.append(variable == new_part / scale)
@@ -98,7 +99,7 @@ class Rescaler:
             self.constraints.append(variable >= new_part / scale)
         else:
             self.constraints.append(variable <= new_part / scale)
-        return signed_like(part, scale * variable)
+        return signed_like(part, cp.multiply(scale, variable))
 
     def _harmonic(self, atom: Any, argument: Any) -> Any:
         """`t <= 1 / sum(1 / z)` is `sum(r) <= t` with `r z >= t^2`, each cone at its own scale."""
@@ -112,6 +113,12 @@ class Rescaler:
             t >= 0,
         ]
         return signed_like(atom, cp.reshape(scale * t, atom.shape, order="C"))
+
+
+def repeats_much(node: Any) -> bool:
+    """Whether a part spreads a few numbers, such as totals, over very many rows."""
+    spreads = isinstance(node, Promote | special_index)
+    return bool(spreads and node.size > max(_MOST_REPEATS, 5 * node.args[0].size))
 
 
 def signed_like(model: Any, expression: Any) -> Any:

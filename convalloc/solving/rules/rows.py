@@ -48,6 +48,10 @@ class Sides:
     def variables(self) -> dict[str, Any]:
         return {variable.name(): variable for variable in self.difference.variables()}
 
+    @property
+    def is_linear(self) -> bool:
+        return bool(self.difference.is_affine()) and set(self.variables) <= {X, INVERSE}
+
     @cached_property
     def domain(self) -> list[Any]:
         """Expressions that must not be positive, for the sides to mean what cvxpy takes them to."""
