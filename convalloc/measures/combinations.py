@@ -22,7 +22,7 @@ from convalloc.tables import ranges
 from convalloc.tables.by_label import snapshot
 
 # Repeating a row more often than this allows would fill memory, so cvxpy takes such a sum.
-_MOST_REPEATED_ENTRIES = 1_000_000
+_MOST_REPEATED_ENTRIES = 40_000
 
 
 def _check_addable(measure: Measure, power: float) -> None:

@@ -98,8 +98,8 @@ class _Start:
     stuck: Flags
 
     @classmethod
-    def at(cls, problem: WholeProgram, solution: Solution) -> "_Start":
-        likeness, multipliers, stuck = stand_ins.for_rounding(problem, solution)
+    def at(cls, problem: WholeProgram, solution: Solution, best: Incumbent) -> "_Start":
+        likeness, multipliers, stuck = stand_ins.for_rounding(problem, solution, best.own_at)
         return cls(likeness, GridLagrangian(likeness, multipliers), solution.x, stuck)
 
 
@@ -115,12 +115,12 @@ class _Search:
         self._problem, self._relaxed, self._settings = problem, relaxed, settings
         self._exact, self._budget = exact, budget
         self._has_rules = problem.program.has_raw
-        self._start = _Start.at(problem, relaxed)
+        self._best = Incumbent(problem, settings)
+        self._start = _Start.at(problem, relaxed, self._best)
         # The one that gives the best bound so far.
         self._lagrangian = self._start.lagrangian
         if self._has_rules:
             self._lagrangian = GridLagrangian(*stand_ins.for_bounds(problem, relaxed))
-        self._best = Incumbent(problem, settings)
         # The continuous bound makes no allowance for rounding, as it was not meant to be lifted.
         margin = 1e-8 * abs(relaxed.bound) if problem.objective_spacing else 0.0
         self._best.raise_bound(relaxed.bound - margin)
@@ -162,7 +162,7 @@ class _Search:
             solution = roomier.after(start.x, failed, self._best.own_at(failed), start.stuck)
             if solution is None:
                 break
-            start = _Start.at(self._problem, solution)
+            start = _Start.at(self._problem, solution, self._best)
             failed = self._round(start)
             if self._has_rules:
                 # A stand-in holds only near the optimum that it was made at.
@@ -256,6 +256,8 @@ class _Search:
             rules = CuttingPlanes.near(self._problem, self._relaxed, self._settings)
             if rules is None:
                 return
-            effort = replace(effort, rounds=4 * effort.rounds)
+            # Planes need more rounds than windows do, and each node costs more.
+            effort = replace(effort, rounds=3 * effort.rounds)
+            self._budget.work /= 1.5 if self._best.x is None else 3
         grid, near = self._open_levels(), self._relaxed.x
         branch(self._problem, grid, near, self._best, effort, self._budget, rules)

@@ -65,4 +65,6 @@ class Roomier:
         sizes = program.sizes(x)
         room = np.maximum(self._margins, -program.misses(x) * (not own.values))
         harm = np.nan_to_num(program.misses(rounded), posinf=0.0) + room
-        return np.where(broken, np.minimum(1.5 * harm, room + sizes / 2), 0.0)
+        # Own variables share a miss out among all their rows, so that each shows less of it.
+        growth = 4.0 if own.values else 1.5
+        return np.where(broken, np.minimum(growth * harm, room + sizes / 2), 0.0)

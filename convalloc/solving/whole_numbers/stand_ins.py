@@ -6,6 +6,7 @@ the variables are kept to the levels that the rules allow each of them. Neither 
 design: the real rules do.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -23,6 +24,7 @@ from convalloc._arrays import (
 from convalloc.solving.certificate import admissible
 from convalloc.solving.program import Multipliers, Solution
 from convalloc.solving.rules.linked import Linked
+from convalloc.solving.rules.rows import Own
 from convalloc.solving.rules.tangents import Tangents
 from convalloc.solving.shape import Shape, Terms, add
 from convalloc.solving.whole_numbers.grid import Grid
@@ -45,7 +47,7 @@ def for_bounds(problem: WholeProgram, solution: Solution) -> tuple[WholeProgram,
 
 
 def for_rounding(
-    problem: WholeProgram, solution: Solution
+    problem: WholeProgram, solution: Solution, own_at: Callable[[Floats], Own]
 ) -> tuple[WholeProgram, Multipliers, Flags]:
     """A likeness of the problem, its multipliers, and the variables left with no level."""
     if solution.tangents is None:
@@ -57,7 +59,8 @@ def for_rounding(
     allowed = grid.between(
         *(np.where(stuck, above, end) for end in (allowed.lowest, allowed.highest))
     )
-    likeness, multipliers = groups.in_place_of_rules(groups.bent_rows(allowed))
+    nearest = grid.value(allowed.nearest_level(solution.x))
+    likeness, multipliers = groups.in_place_of_rules(groups.bent_rows(nearest, own_at(nearest)))
     return replace(likeness, grid=allowed), multipliers, stuck
 
 
@@ -92,8 +95,8 @@ class _Groups:
         of_rules = self._program.by_kind(values)[1]
         return np.pad(of_rules, (0, len(self._tangents.constants) - len(of_rules)))
 
-    def _real_excess(self, x: Floats) -> Floats:
-        program = self._program
+    def _real_excess(self, x: Floats, own: Own) -> Floats:
+        program = self._program.given(own)
         values = Multipliers(program.objective.values(x), program.rows.values(x))
         return self._by_row(values) - self._limits
 
@@ -110,13 +113,12 @@ class _Groups:
         reciprocals = Terms.reciprocals(np.full(len(lower), np.inf))
         return Shape(np.asarray(constant), as_matrix(linear), convex, reciprocals).pruned()
 
-    def bent_rows(self, grid: Grid) -> Shape:
+    def bent_rows(self, nearest: Floats, own: Own) -> Shape:
         """The tangent rows, plus squared steps enough to make them right at the nearest point."""
         x, linked = self._solution.x, self._linked
         rows = self.tangent_rows(x, x)
-        nearest = grid.value(grid.nearest_level(x))
         with np.errstate(invalid="ignore"):
-            shortfall = self._adding @ self._real_excess(nearest) - rows.values(nearest)
+            shortfall = self._adding @ self._real_excess(nearest, own) - rows.values(nearest)
         is_smooth = np.isfinite(shortfall) & ~linked.any_in_group(self._levelled) & ~self._single
         shortfall = np.where(is_smooth & (shortfall > 0), shortfall, 0.0)
         bends = ratio(shortfall, linked.group_variables @ (nearest - x) ** 2)
