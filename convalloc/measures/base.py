@@ -3,7 +3,7 @@
 import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -11,16 +11,13 @@ import pandas as pd
 
 from convalloc._arrays import Floats, Labels, same_label
 from convalloc.errors import InputError, require
-from convalloc.measures.estimators import Estimator
 from convalloc.measures.expressions import Expressed, NeedsCvxpy
 from convalloc.measures.labelled import LabelledRows
-from convalloc.measures.named_estimators import estimator_for
-from convalloc.measures.notation import Math, quoted
+from convalloc.measures.notation import Math
 from convalloc.measures.rows import Rows, labelled
 from convalloc.population.allocations import read_point
-from convalloc.population.domains import Domains, grouping_of
-from convalloc.population.grouping import By, Where, as_filter, as_names
-from convalloc.population.strata import Strata, design_of, each_stratum, population_of
+from convalloc.population.domains import Domains
+from convalloc.population.strata import Strata, design_of, each_stratum
 from convalloc.solving.rules.rows import symbols
 from convalloc.tables import ranges
 
@@ -271,76 +268,6 @@ def basic_parts(measure: Measure) -> list[Measure]:
 
 def involves_precision(measure: Measure) -> bool:
     return any(map(is_precision, parts_of(measure)))
-
-
-@dataclass(frozen=True, eq=False)
-class GroupedMeasure(Measure):
-    """A measure of the whole population, or of each group of `by`, within the filter `where`."""
-
-    _: KW_ONLY
-    by: By = None
-    where: Where = None
-
-    _name: ClassVar[str]
-    # Its formula, where `H` stands for the strata of a group.
-    _formula: ClassVar[str] = ""
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "by", as_names(self.by, "by"))
-        object.__setattr__(self, "where", as_filter(self.where))
-
-    def describe(self) -> str:
-        return self._name + self._describe_groups()
-
-    def _math(self, strata: Strata) -> Math:
-        is_whole = not (self.by or self.where)
-        math = Math(self._formula.replace("_H", "_h" if is_whole else "_{h in g}"))
-        if "_H" in self._formula and grouping_of(self._domains(strata)).cuts_strata:
-            note = quoted("A stratum that is partly in g counts with its share.")
-            return Math(math.text, (note,))
-        return math
-
-    def _describe_groups(self) -> str:
-        words = f" by {' and '.join(self.by)}" if self.by else ""
-        kept = [f"{column} is {' or '.join(labels)}" for column, labels in as_filter(self.where)]
-        return words + (f" where {' and '.join(kept)}" if kept else "")
-
-    def _domains(self, strata: Strata) -> Domains:
-        return strata.domains(self.by, self.where)
-
-
-@dataclass(frozen=True, eq=False)
-class VariableMeasure(GroupedMeasure):
-    """A measure of one variable, of several, or of all if `variable` is left out."""
-
-    variable: By = None
-
-    _is_precision = True
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if isinstance(self.variable, list) and not self.variable:
-            raise InputError("variable is an empty list. Name one, or leave it out for all.")
-        object.__setattr__(self, "variable", as_names(self.variable, "variable"))
-
-    def _estimator(self, strata: Strata) -> Estimator:
-        return estimator_for(getattr(self, "estimator", None), strata)
-
-    def _describe_variables(self) -> str:
-        return f" of {', '.join(self.variable)}" if self.variable else ""
-
-
-def variables_of(measure: VariableMeasure, strata: Strata) -> tuple[str, ...]:
-    names = as_names(measure.variable, "variable") or strata.variables
-    if not names:
-        raise InputError(f"The {measure._name} needs a variable, but the strata declare none.")
-    for name in names:
-        population_of(strata).moments_of(name)
-    return names
-
-
-def estimator_of(measure: VariableMeasure, strata: Strata) -> Estimator:
-    return measure._estimator(strata)
 
 
 def with_parameter(holder: Any, name: str, value: object) -> Any:

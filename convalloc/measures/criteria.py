@@ -8,8 +8,9 @@ import numpy as np
 
 from convalloc._arrays import Floats, matrix, same_label
 from convalloc.errors import InputError
-from convalloc.measures.base import Formula, VariableMeasure, variables_of
+from convalloc.measures.base import Formula
 from convalloc.measures.estimators import Estimate, Estimator
+from convalloc.measures.grouped import VariableMeasure, variables_of
 from convalloc.measures.labelled import stack_rows
 from convalloc.measures.named_estimators import as_estimator, estimator_for
 from convalloc.measures.notation import Math

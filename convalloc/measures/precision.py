@@ -8,8 +8,9 @@ import numpy as np
 
 from convalloc._arrays import Floats, same_label
 from convalloc.errors import InputError, unknown
-from convalloc.measures.base import Values, VariableMeasure, variables_of
+from convalloc.measures.base import Values
 from convalloc.measures.estimators import DesignBased, Estimate, Estimator
+from convalloc.measures.grouped import VariableMeasure, variables_of
 from convalloc.measures.labelled import from_row, stack_rows
 from convalloc.measures.named_estimators import as_estimator
 from convalloc.measures.notation import Math

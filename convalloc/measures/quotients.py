@@ -12,9 +12,10 @@ import numpy as np
 
 from convalloc._arrays import Floats, ratio, same_label, scale_rows
 from convalloc.errors import NonConvexError
-from convalloc.measures.base import Formula, GroupedMeasure, Measure, Values
+from convalloc.measures.base import Formula, Measure, Values
 from convalloc.measures.broadcasting import aligned
 from convalloc.measures.expressions import Expressed
+from convalloc.measures.grouped import GroupedMeasure
 from convalloc.measures.notation import Math, joined
 from convalloc.measures.rows import Rows
 from convalloc.population.domains import Domains

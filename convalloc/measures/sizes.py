@@ -4,7 +4,8 @@ from abc import abstractmethod
 from dataclasses import dataclass, replace
 
 from convalloc._arrays import Matrix, diagonal, scale_columns, scale_rows
-from convalloc.measures.base import Formula, GroupedMeasure
+from convalloc.measures.base import Formula
+from convalloc.measures.grouped import GroupedMeasure
 from convalloc.measures.labelled import LabelledRows
 from convalloc.measures.rows import Rows
 from convalloc.population.domains import Domains, grouping_of

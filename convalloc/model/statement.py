@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias, get_args
 
 from convalloc.errors import InputError, require
-from convalloc.measures.base import Measure, VariableMeasure, involves_precision, parts_of
+from convalloc.measures.base import Measure, involves_precision, parts_of
+from convalloc.measures.grouped import VariableMeasure
 from convalloc.measures.limits import Limit
 from convalloc.measures.raw import CvxpyConstraint, CvxpyObjective
 from convalloc.population.allocations import CarriesSizes, carried_sizes

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from convalloc._arrays import Flags, Floats, same_label
-from convalloc.measures.base import Formula, estimator_of, variables_of
+from convalloc.measures.base import Formula
+from convalloc.measures.grouped import estimator_of, variables_of
 from convalloc.measures.small_areas import Shrinking, shrinkage
 from convalloc.model.blocks import Block, Point, bound_block
 from convalloc.model.compiled import Compiled

@@ -9,8 +9,8 @@ import numpy as np
 from convalloc._arrays import Floats
 from convalloc._words import number
 from convalloc.errors import InfeasibleError, InputError, about, require
-from convalloc.measures.base import estimator_of, variables_of
 from convalloc.measures.estimators import Estimator
+from convalloc.measures.grouped import estimator_of, variables_of
 from convalloc.measures.limits import Limit
 from convalloc.measures.named_estimators import estimator_for
 from convalloc.measures.sizes import SampleSize

@@ -3,8 +3,9 @@
 from dataclasses import dataclass, replace
 
 from convalloc.errors import InputError
-from convalloc.measures.base import Measure, variables_of
+from convalloc.measures.base import Measure
 from convalloc.measures.criteria import Prioritised, national_term
+from convalloc.measures.grouped import variables_of
 from convalloc.measures.labelled import LabelledRows
 from convalloc.measures.rows import Rows, as_rows
 from convalloc.population.strata import Strata

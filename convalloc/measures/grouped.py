@@ -1,0 +1,83 @@
+"""What the built-in measures share: groups, a filter, and variables."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import ClassVar
+
+from convalloc.errors import InputError
+from convalloc.measures.base import Measure
+from convalloc.measures.estimators import Estimator
+from convalloc.measures.named_estimators import estimator_for
+from convalloc.measures.notation import Math, quoted
+from convalloc.population.domains import Domains, grouping_of
+from convalloc.population.grouping import By, Where, as_filter, as_names
+from convalloc.population.strata import Strata, population_of
+
+
+@dataclass(frozen=True, eq=False)
+class GroupedMeasure(Measure):
+    """A measure of the whole population, or of each group of `by`, within the filter `where`."""
+
+    _: KW_ONLY
+    by: By = None
+    where: Where = None
+
+    _name: ClassVar[str]
+    # Its formula, where `H` stands for the strata of a group.
+    _formula: ClassVar[str] = ""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "by", as_names(self.by, "by"))
+        object.__setattr__(self, "where", as_filter(self.where))
+
+    def describe(self) -> str:
+        return self._name + self._describe_groups()
+
+    def _math(self, strata: Strata) -> Math:
+        is_whole = not (self.by or self.where)
+        math = Math(self._formula.replace("_H", "_h" if is_whole else "_{h in g}"))
+        if "_H" in self._formula and grouping_of(self._domains(strata)).cuts_strata:
+            note = quoted("A stratum that is partly in g counts with its share.")
+            return Math(math.text, (note,))
+        return math
+
+    def _describe_groups(self) -> str:
+        words = f" by {' and '.join(self.by)}" if self.by else ""
+        kept = [f"{column} is {' or '.join(labels)}" for column, labels in as_filter(self.where)]
+        return words + (f" where {' and '.join(kept)}" if kept else "")
+
+    def _domains(self, strata: Strata) -> Domains:
+        return strata.domains(self.by, self.where)
+
+
+@dataclass(frozen=True, eq=False)
+class VariableMeasure(GroupedMeasure):
+    """A measure of one variable, of several, or of all if `variable` is left out."""
+
+    variable: By = None
+
+    _is_precision = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.variable, list) and not self.variable:
+            raise InputError("variable is an empty list. Name one, or leave it out for all.")
+        object.__setattr__(self, "variable", as_names(self.variable, "variable"))
+
+    def _estimator(self, strata: Strata) -> Estimator:
+        return estimator_for(getattr(self, "estimator", None), strata)
+
+    def _describe_variables(self) -> str:
+        return f" of {', '.join(self.variable)}" if self.variable else ""
+
+
+def variables_of(measure: VariableMeasure, strata: Strata) -> tuple[str, ...]:
+    names = as_names(measure.variable, "variable") or strata.variables
+    if not names:
+        raise InputError(f"The {measure._name} needs a variable, but the strata declare none.")
+    for name in names:
+        population_of(strata).moments_of(name)
+    return names
+
+
+def estimator_of(measure: VariableMeasure, strata: Strata) -> Estimator:
+    return measure._estimator(strata)
