@@ -1,0 +1,157 @@
+"""A user's rule gets the same answer however it is written, and the same proofs as any limit."""
+
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import convalloc as ca
+from convalloc.problem.inside import compiled_of
+from convalloc.solving.bounds import BoundRows
+from convalloc.solving.optima.conic import ConicModel
+from convalloc.solving.program import Multipliers
+from convalloc.solving.rule_bounds import prove
+from convalloc.solving.rules.rows import Own
+from tests.solving import spellings
+from tests.solving.spellings import FAMILIES, setting, with_rule
+
+
+def two_strata(size, cv, **more):
+    table = {"id": ["a", "b"], "N": [size, size], "whole": [1, 0]}
+    strata = ca.Strata(table, id="id", size="N", variables={"y": (10, 5)}, **more)
+    return ca.Problem(strata, minimize=ca.SampleSize(), subject_to={"cv": ca.CV() <= cv})
+
+
+@pytest.mark.parametrize("family", FAMILIES, ids=lambda family: family.__name__)
+@pytest.mark.parametrize(("seed", "tightness"), [(0, 0.3), (1, 0.7), (9, 0.7), (14, 0.95)])
+def test_every_spelling_gives_one_answer(family, seed, tightness):
+    case = setting(seed)
+    results = [with_rule(case.problem, rule).solve() for rule in family(case, tightness).values()]
+    assert len({result.status for result in results}) == 1
+    if results[0].status == "optimal":
+        objectives = [result.objective for result in results]
+        assert objectives == pytest.approx([objectives[0]] * len(results), rel=1e-6)
+        assert {result.certificate.bound_source for result in results} == {"multipliers"}
+
+
+@pytest.mark.parametrize("family", [spellings.distance, spellings.spread, spellings.kish])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_rule_that_does_not_bind_changes_nothing(family, seed):
+    case = setting(seed)
+    plain = case.problem.solve().constraints.query("not implied")
+    for rule in family(case, 1.5).values():
+        result = with_rule(case.problem, rule).solve()
+        assert result.n.tolist() == pytest.approx(case.best, rel=1e-9)
+        rows = result.constraints.query("not implied")
+        assert rows["shadow_price"].iloc[0] == pytest.approx(plain["shadow_price"].iloc[0])
+        assert (rows["shadow_price"].iloc[1:] == 0).all()
+
+
+def test_a_rule_that_a_census_meets_is_no_conflict():
+    # Each stratum has 1/n = 1/N + cv^2 / (0.5^2 / 2).
+    result = with_rule(two_strata(10_000, 0.005), lambda d: cp.sum_squares(d.n) <= 4e8).solve()
+    assert result.objective == pytest.approx(20_000 / 3, rel=1e-9)
+
+
+def test_a_stratum_taken_whole_does_not_hide_the_others():
+    problem = two_strata(10**7, 0.01, take_all="whole")
+    result = with_rule(problem, lambda d: cp.norm(d.n) <= 2e7).solve()
+    assert result.n["b"] == pytest.approx(1 / (1e-7 + 0.01**2 * 16), rel=1e-9)
+
+
+@pytest.mark.parametrize("scale", [1e1, 1e4, 1e8])
+def test_the_least_sample_in_a_ball_and_its_price(scale):
+    """The ball's lowest point is its centre less `radius / sqrt(3)` in each stratum."""
+    centre, radius = scale * np.array([5.0, 7.0, 9.0]), scale
+    strata = ca.Strata({"id": list("abc"), "N": [20 * scale] * 3}, id="id", size="N")
+    problem = ca.Problem(strata, minimize=ca.SampleSize())
+    for rule, price in [
+        (lambda d: cp.norm(d.n - centre) <= radius, -np.sqrt(3)),
+        (lambda d: cp.sum_squares(d.n - centre) <= radius**2, -np.sqrt(3) / (2 * radius)),
+    ]:
+        result = with_rule(problem, rule).solve()
+        least = centre.sum() - np.sqrt(3) * radius
+        assert result.lower_bound <= least * (1 + 1e-14)
+        assert result.objective == pytest.approx(least, rel=1e-8)
+        # A multiplier's error is about the square root of the objective's.
+        assert result.constraints["shadow_price"].iloc[0] == pytest.approx(price, rel=1e-4)
+
+
+@pytest.mark.parametrize("size", [10**4, 10**9])
+def test_a_conflict_with_a_rule_is_proved_on_one_side_of_the_edge_only(size):
+    problem = two_strata(size, 0.005)
+    edge = 2 / (1 / size + 0.005**2 * 8) ** 2
+
+    def solved(most):
+        return with_rule(problem, lambda d: cp.sum_squares(d.n) <= most).solve()
+
+    assert solved(edge * (1 + 1e-6)).status == "optimal"
+    assert solved(edge * (1 - 1e-6)).status == "infeasible"
+    conflict = solved(edge / 2).conflict.set_index("name")
+    assert set(conflict.index) == {"cv", "rule"}
+    assert conflict.loc["rule", "attainable"] == pytest.approx(edge, rel=1e-5)
+
+
+@pytest.mark.parametrize("family", FAMILIES, ids=lambda family: family.__name__)
+def test_no_multipliers_give_a_bound_above_the_optimum(family):
+    case, rng, bounds = setting(1), np.random.default_rng(0), []
+    for rule in family(case, 0.7).values():
+        problem = with_rule(case.problem, rule)
+        program, result = compiled_of(problem).program, problem.solve()
+        if not program.has_raw or result.variables:
+            continue
+        rows, x = BoundRows(program), result.n.to_numpy()
+        model = ConicModel(program, rows.box(), ~rows.is_bound, x, Own())
+        answer, optimum = model.solve("CLARABEL", ()), program.value(x)
+        for noise in (1e-6, 1e-3, 0.1, 2.0):
+            w, y = (v * rng.normal(1, noise, len(v)) for v in (answer.multipliers.rows, answer.y))
+            wrong = Multipliers(np.ones(1), w)
+            found = prove(program, rows.box(), model.lifted, wrong, y, x, optimum)
+            bounds += [] if found is None else [found[0] / optimum]
+    assert 0.999 < max(bounds) <= 1 + 1e-9
+
+
+def test_a_solver_that_is_wrong_about_a_rule_is_not_believed(retail_problem, monkeypatch):
+    honest = ConicModel.solve
+
+    def oversampling(self, *settings):
+        answer = honest(self, *settings)
+        return replace(answer, x=answer.x * 1.01, by_inverse=answer.x * 1.01)
+
+    monkeypatch.setattr(ConicModel, "solve", oversampling)
+    with pytest.raises(ca.SolveError, match="no answer could be certified"):
+        with_rule(retail_problem, ca.WeightRatio() <= 5).solve()
+
+
+def test_a_solver_that_finds_nothing_proves_no_conflict(retail_problem, monkeypatch):
+    monkeypatch.setattr(ConicModel, "solve", lambda *arguments: None)
+    with pytest.raises(ca.SolveError):
+        with_rule(retail_problem, ca.WeightRatio() <= 5).solve()
+
+
+def test_two_spellings_of_one_rule_are_a_tie(retail_problem):
+    near = np.full(10, 300.0)
+    radius = 0.9 * np.linalg.norm(retail_problem.solve().n - near)
+    one = with_rule(retail_problem, lambda d: cp.norm(d.n - near) <= radius)
+    again = ca.CvxpyConstraint(lambda d: cp.sum_squares(d.n - near) <= radius**2)
+    alone = one.solve().constraints.set_index("name").loc["rule"]
+    both = one.with_limits({"again": again}).solve().constraints.set_index("name")
+    assert not alone["tied"]
+    assert both.loc[["rule", "again"], "tied"].all()
+    together = both.loc[["rule", "again"], "shadow_price"] @ [1, 2 * radius]
+    assert together == pytest.approx(alone["shadow_price"], rel=1e-4)
+
+
+def test_solvers_print_nothing(retail_problem, capfd):
+    problem = with_rule(retail_problem, lambda d: cp.norm(d.n - 300) <= 800)
+    assert problem.solve(exact=True).integer.proven
+    assert capfd.readouterr() == ("", "")
+
+
+def test_a_linear_rule_over_many_rows_is_refused_by_no_route():
+    table = {"id": np.arange(300), "N": 1000, "sd": np.append(900, np.arange(1, 300))}
+    strata = ca.Strata(table, id="id", size="N", variables={"y": (100, "sd")})
+    problem = ca.Problem(strata, minimize=ca.CV(), subject_to={"n": ca.SampleSize() <= 9000})
+    result = with_rule(problem, lambda d: d.n <= 0.01 * cp.sum(d.n)).solve(route="dual")
+    assert result.n.max() == pytest.approx(90, rel=1e-6)
