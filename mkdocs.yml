@@ -32,6 +32,7 @@ nav:
       - problem-file.md
       - command-line.md
       - python.md
+      - from-r.md
   - Read the answer:
       - dual-report.md
       - infeasibility.md

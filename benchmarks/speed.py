@@ -87,6 +87,10 @@ def other_work(found: dict[tuple[str, str], dict[str, Any]], cap: float) -> None
     whole = job(cap, "whole_numbers", 10_000)
     measured = f"{whole['gap']:.3%} from the bound, {whole['above']:.3%} above the continuous one"
     line("Whole numbers, 10,000 strata", measured)
+    whole = job(cap, "whole_numbers", 1000)
+    ratio = whole["seconds"] / seconds("1000", BASELINE)
+    measured = f"{ratio:.1f} baseline solves, {whole['gap']:.3%} from the bound"
+    line("Solve and whole numbers, 1,000 strata", measured)
     for name in (500, 10_000):
         for share in (0.5, 0.9, 0.9999):
             run = job(cap, "conflict", name, share)
@@ -94,6 +98,16 @@ def other_work(found: dict[tuple[str, str], dict[str, Any]], cap: float) -> None
                 f"Conflict among {run['rows']} rows, {name:,} strata, {1 - share:.2%} too few units"
             )
             line(work, f"{run['solves']:.0f} solves ({run['members']} members)")
+
+
+def with_rules(found: dict[tuple[str, str], dict[str, Any]], cap: float) -> None:
+    heading("Strata", "Rule", "Solve, in baseline solves", "Whole numbers, in solves", "Their gap")
+    for name in ("1000", "10000"):
+        for kind in ("norm", "squares", "weight ratio"):
+            run = job(cap, "rule", name, kind)
+            ratio = run["seconds"] / found[name, BASELINE]["seconds"]
+            figures = f"{ratio:.1f}", f"{run['whole']:.1f}", f"{run['gap']:.3%}"
+            line(f"{int(name):,}", kind, *figures)
 
 
 def main() -> None:
@@ -106,6 +120,7 @@ def main() -> None:
     found = side_by_side(names[:2] if options.quick else names, options.cap)
     if not options.quick:
         other_work(found, options.cap)
+        with_rules(found, options.cap)
 
 
 if __name__ == "__main__":

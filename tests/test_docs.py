@@ -1,10 +1,15 @@
 """The examples in the README and the docs run, and print what they show."""
 
+import os
 import re
 import shlex
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
+import nbclient
+import nbformat
 import pytest
 
 import convalloc as ca
@@ -50,6 +55,35 @@ def test_examples(page, command, capsys):
                     shown,
                     run.out if run.out and not shown.startswith("Note") else run.err + run.out,
                 )
+
+
+def test_the_notebook_runs_and_shows_what_it_saved():
+    def shown(notebook):
+        outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+        return "".join(own.get("text") or own["data"]["text/plain"] for own in outputs)
+
+    notebook = nbformat.read(ROOT / "docs" / "walkthrough.ipynb", as_version=4)
+    saved = shown(notebook)
+    assert "infeasible" in saved
+    nbclient.execute(notebook, cwd=ROOT / "docs", timeout=120)
+    assert shown(notebook).split() == saved.split()
+
+
+def has_reticulate():
+    check = ["Rscript", "-e", "library(reticulate)"]
+    return shutil.which("Rscript") and subprocess.run(check, capture_output=True).returncode == 0
+
+
+def test_the_page_for_r():
+    if not has_reticulate():
+        pytest.skip("needs R with reticulate")
+    (_, code), (_, shown) = BLOCK.findall((ROOT / "docs" / "from-r.md").read_text("utf-8"))
+    environment = os.environ | {"RETICULATE_PYTHON": sys.executable}
+    run = subprocess.run(
+        ["Rscript", "-"], input=code, cwd=ROOT, env=environment, capture_output=True, text=True
+    )
+    assert run.returncode == 0, run.stderr
+    assert_shows(shown, run.stdout)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

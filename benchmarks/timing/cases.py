@@ -62,6 +62,22 @@ def named_case(name: str) -> Case:
     return Case(strata, {None: 0.01, "type": 0.02, "county": 0.1, "learners": 0.04})
 
 
+def under_rule(case: Case, rule: str) -> ca.Problem:
+    """With a distance from the proportional sample that binds, or with a weight ratio of 20."""
+    import cvxpy as cp
+
+    problem, size = case.problem(), case.strata.size
+    best = problem.solve().n.to_numpy()
+    near = size / size.sum() * best.sum()
+    radius = 0.7 * np.linalg.norm(best - near)
+    limits = {
+        "norm": ca.CvxpyConstraint(lambda design: cp.norm(design.n - near) <= radius),
+        "squares": ca.CvxpyConstraint(lambda design: cp.sum_squares(design.n - near) <= radius**2),
+        "weight ratio": ca.WeightRatio() <= 20,
+    }
+    return problem.with_limits({"rule": limits[rule]})
+
+
 def write_register(count: int, folder: Path) -> Path:
     """The same problem as files, for the command line."""
     register(count).to_csv(folder / "strata.csv", index=False)

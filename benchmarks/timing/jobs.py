@@ -48,8 +48,24 @@ def read_and_solve(path: str) -> dict[str, Any]:
 
 
 def whole_numbers(name: str) -> dict[str, Any]:
-    result = cases.named_case(name).problem().solve()
-    return {"gap": result.integer.gap, "above": result.integer.objective / result.objective - 1}
+    def work(case: cases.Case) -> tuple[ca.Result, ca.IntegerDesign]:
+        result = case.problem().solve()
+        return result, result.integer
+
+    seconds, (result, whole) = fastest(lambda: cases.named_case(name), work)
+    return {"seconds": seconds, "gap": whole.gap, "above": whole.objective / result.objective - 1}
+
+
+def rule(name: str, kind: str) -> dict[str, Any]:
+    """From the strata to the certified sizes, and then from those to whole numbers."""
+    limits = cases.under_rule(cases.named_case(name), kind).subject_to
+
+    def solved(case: cases.Case) -> ca.Result:
+        return ca.Problem(case.strata, minimize=ca.SampleSize(), subject_to=limits).solve()
+
+    seconds, _ = fastest(lambda: cases.named_case(name), solved)
+    more, whole = fastest(lambda: solved(cases.named_case(name)), lambda result: result.integer)
+    return {"seconds": seconds, "whole": more / seconds, "gap": whole.gap}
 
 
 def sweep(name: str) -> dict[str, Any]:

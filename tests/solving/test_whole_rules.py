@@ -136,21 +136,7 @@ def test_a_ball_between_whole_numbers_holds_no_design():
 
 @pytest.mark.parametrize("name", ["norm", "squares", "weight ratio"])
 def test_a_thousand_strata_get_a_close_design_unasked(name):
-    case = cases.named_case("1000")
-    problem, size = case.problem(), case.strata.size
-    best = problem.solve().n.to_numpy()
-    near = size / size.sum() * best.sum()
-    radius = 0.7 * np.linalg.norm(best - near)
-    rules = {
-        "norm": lambda d: cp.norm(d.n - near) <= radius,
-        "squares": lambda d: cp.sum_squares(d.n - near) <= radius**2,
-        "weight ratio": ca.WeightRatio() <= 20,
-    }
-    whole = with_rule(problem, rules[name]).solve().integer
-    n = whole.n.to_numpy()
+    problem = cases.under_rule(cases.named_case("1000"), name)
+    whole = problem.solve().integer
     assert problem.evaluate(whole.n).status == "feasible"
-    if name == "weight ratio":
-        assert (n / size).max() <= 20 * (n / size).min() * (1 + 1e-9)
-    else:
-        assert np.linalg.norm(n - near) <= radius * (1 + 1e-9)
-        assert whole.gap < 0.002
+    assert whole.gap < (0.02 if name == "weight ratio" else 0.002)
