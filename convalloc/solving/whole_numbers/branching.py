@@ -58,8 +58,8 @@ def branch(
             problem.least_gain(size / 10),
             effort.gap * abs(size) - problem.least_gain(size),
         )
-        # With no point to beat, HiGHS's heuristics can spend seconds on wide whole columns.
-        windows.whole_beyond = best.x is not None or np.isinf(budget.work)
+        # With rules, or no point to beat, HiGHS's heuristics can spend seconds on wide columns.
+        windows.whole_beyond = (best.x is not None and rules is None) or np.isinf(budget.work)
         milp = Milp(problem, windows, margins, rules)
         columns, bound = milp.solve(aim, budget)
         levels = None if columns is None else milp.stairs.levels(columns)

@@ -107,6 +107,7 @@ class CuttingPlanes:
     def add_to(self, model: LinearModel, stairs: Staircase) -> tuple[Matrix, Floats]:
         """Add the cones. Return the rules' rows: their changes, and their values at the base."""
         lifted, size, factor = self._lifted, self._lifted.size, self._factor
+        stairs.keep_steps_in_order()
         inverse = zeros(len(size), 0)
         if self._uses_inverse:
             inverse = stairs.add_reciprocals(1 / (factor * size))

@@ -113,7 +113,7 @@ class Staircase:
         return added(shape.linear @ self.growth, shape.coefficients @ self._terms)
 
     def add_reciprocals(self, unit: Floats) -> Matrix:
-        """Columns for `(1/x - 1/base) / unit`, which are exact in the windows, from either side."""
+        """Columns for `(1/x - 1/base) / unit`, exact in the windows if steps are in order."""
         model, free = self._model, np.full(len(unit), np.inf)
         columns = model.add_columns(-free, free)
         changes = self.by_variable((1 / self.after - 1 / self.before) / unit[self.variable])
@@ -123,11 +123,10 @@ class Staircase:
         most = 1 / (grid.value(grid.lowest) * unit)
         beyond = self.by_variable(2 * is_outside * most[self.variable])
         model.add_rows(added(columns, -changes - beyond), upper=0.0)
-        self._keep_steps_in_order()
         return columns
 
-    def _keep_steps_in_order(self) -> None:
-        """Convex rows take a variable's steps in order anyway. Rows that reward 1/x do not."""
+    def keep_steps_in_order(self) -> None:
+        """A binding variance does so by itself. A rule may not, and each order would be searched."""
         model, moves, inside = self._model, diagonal(np.ones(len(self.most))), self.inside
         earlier = np.flatnonzero(np.diff(self.variable[:inside]) == 0)
         model.add_rows(as_matrix(moves[earlier] - moves[earlier + 1]), lower=0.0)
