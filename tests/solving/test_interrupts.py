@@ -5,7 +5,7 @@ import threading
 
 import pytest
 
-from benchmarks.timing.cases import named_case
+from benchmarks.timing.cases import named_case, under_rule
 from convalloc.solving import native
 from convalloc.solving.whole_numbers import highs
 
@@ -23,11 +23,14 @@ def interrupt_as_it_starts(monkeypatch, module, name):
     return runs
 
 
-def test_an_interrupt_stops_highs(monkeypatch, capfd):
+@pytest.mark.parametrize("rule", [None, "norm"])
+def test_an_interrupt_stops_highs(monkeypatch, capfd, rule):
+    case = named_case("1000")
+    problem = under_rule(case, rule) if rule else case.problem()
     runs = interrupt_as_it_starts(monkeypatch, highs, "_branch")
     threads = set(threading.enumerate())
     with pytest.raises(KeyboardInterrupt):
-        _ = named_case("1000").problem().solve(exact=True).integer
+        _ = problem.solve(exact=True).integer
     [((solver, *_), _)] = runs
     assert solver.getModelStatus().name == "kInterrupt"
     assert set(threading.enumerate()) == threads

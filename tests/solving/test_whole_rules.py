@@ -140,3 +140,21 @@ def test_a_thousand_strata_get_a_close_design_unasked(name):
     whole = problem.solve().integer
     assert problem.evaluate(whole.n).status == "feasible"
     assert whole.gap < (0.02 if name == "weight ratio" else 0.002)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_distance_below_one_unit_is_still_proved(seed):
+    strata, _, designs, _, near = small(seed)
+    closest = ca.CvxpyObjective(lambda d: cp.norm(d.n - near))
+    assert_finds(ca.Problem(strata, minimize=closest), np.linalg.norm(designs - near, axis=1))
+
+
+@pytest.mark.parametrize("name", ["norm", "spread", "logs"])
+def test_a_quota_under_a_rule(name):
+    strata, table, designs, cvs, near = small(1)
+    rule, holds = RULES[name]
+    on_grid = ((designs % 3 == 0) | (designs == table["N"])).all(axis=1)
+    allowed, cv = on_grid & holds(designs, table["N"], near), np.quantile(cvs, 0.6)
+    problem = ca.Problem(strata, minimize=ca.Cost(), subject_to={"cv": ca.CV() <= cv}, quota=3)
+    costs = (designs @ table["cost"])[allowed & (cvs <= cv)]
+    assert_finds(with_rule(problem, lambda d: rule(d, near)), costs)

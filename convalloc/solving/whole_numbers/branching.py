@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from convalloc._arrays import Floats
+from convalloc.solving.rules.rows import own_variables
 from convalloc.solving.whole_numbers.grid import Grid
 from convalloc.solving.whole_numbers.highs import WIDEST_RANGE, Aim, Budget
 from convalloc.solving.whole_numbers.incumbent import Incumbent
@@ -50,6 +51,9 @@ def branch(
     windows = Windows(grid, program.stacked.terms, near, effort.binaries)
     margins = np.zeros(len(program.limit))
     size = program.value(near)
+    # A design's value is known exactly, unless it rests on a solver's choice of own variables.
+    is_known = not own_variables(program.objective.raw if program.hard.all() else program.raw)
+    judged: list[Floats] = []
     for _ in range(effort.rounds):
         if budget.spent or best.settled or best.gap < effort.gap:
             return
@@ -58,16 +62,17 @@ def branch(
             problem.least_gain(size / 10),
             effort.gap * abs(size) - problem.least_gain(size),
         )
-        # With rules, or no point to beat, HiGHS's heuristics can spend seconds on wide columns.
-        windows.whole_beyond = (best.x is not None and rules is None) or np.isinf(budget.work)
+        # With no point to beat, HiGHS's heuristics can spend seconds on wide whole columns.
+        windows.whole_beyond = best.x is not None or np.isinf(budget.work)
         milp = Milp(problem, windows, margins, rules)
+        for design in judged:
+            milp.stairs.exclude(design)
         columns, bound = milp.solve(aim, budget)
         levels = None if columns is None else milp.stairs.levels(columns)
         # Nothing was looked at above the cutoff, where no point counts as better.
         bound = best.value if bound >= aim.cutoff else bound
         x = None if levels is None else grid.value(np.round(levels))
-        if x is not None:
-            best.offer(x)
+        is_feasible = x is not None and best.offer(x)
         # With margins the model is no longer a relaxation, so its bound proves nothing. Nor does a
         # bound that the model's own answer beats.
         refuted = best.value + problem.least_gain(size) < bound
@@ -76,7 +81,12 @@ def branch(
         if columns is None or levels is None or x is None:
             return
         is_cut_off = rules is not None and rules.cut_off(columns)
-        if not windows.widen(levels) and not is_cut_off:
+        if windows.widen(levels) or is_cut_off:
+            continue
+        if rules is not None and is_feasible and is_known:
+            # Within its tolerance, the solver finds this design a hair better than it is.
+            judged.append(np.round(levels))
+        else:
             # Only the solver's own tolerance let these rows slip.
             own = best.own_at(x)
             slipped = problem.broken(x, own) & ~program.equal & (problem.spacing == 0)

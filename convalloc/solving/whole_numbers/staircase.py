@@ -126,7 +126,7 @@ class Staircase:
         return columns
 
     def keep_steps_in_order(self) -> None:
-        """A binding variance does so by itself. A rule may not, and each order would be searched."""
+        """A binding variance sees to that. A rule may not, and every order would be searched."""
         model, moves, inside = self._model, diagonal(np.ones(len(self.most))), self.inside
         earlier = np.flatnonzero(np.diff(self.variable[:inside]) == 0)
         model.add_rows(as_matrix(moves[earlier] - moves[earlier + 1]), lower=0.0)
@@ -137,6 +137,12 @@ class Staircase:
             tails = inside + np.flatnonzero(self.direction[inside:] == direction)
             edge = scale_rows(moves[edges[self.variable[tails]]], direction * self.most[tails])
             model.add_rows(as_matrix(moves[tails] - edge), upper=self.most[tails] * (direction < 0))
+
+    def exclude(self, levels: Floats) -> None:
+        """Rule out one point of the windows, when steps are in order: some move must differ."""
+        x = self.windows.grid.value(levels)[self.variable]
+        taken = (self.after <= x) & (np.arange(len(x)) < self.inside)
+        self._model.add_rows(as_matrix((1.0 - 2 * taken)[None]), lower=1.0 - taken.sum())
 
     def _last_step_shortfall(self) -> Matrix:
         """The top level can be less than a whole step above the one before."""
