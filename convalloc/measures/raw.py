@@ -32,6 +32,7 @@ class _Measuring:
 
     def expression(self, measure: Measure) -> Any:
         import cvxpy as cp
+        from cvxpy.atoms.affine.wraps import nonneg_wrap
 
         parts: tuple[Expressed, ...]
         if isinstance(measure, Quotient):
@@ -41,7 +42,8 @@ class _Measuring:
         is_scalar = len(parts[0]) == 1 and parts[0].groups[0] is None
         values = [part.vector[0] if is_scalar else part.vector for part in parts]
         values = [
-            v if part.power == 1 else cp.sqrt(v) for v, part in zip(values, parts, strict=True)
+            v if part.power == 1 else cp.sqrt(nonneg_wrap(v))
+            for v, part in zip(values, parts, strict=True)
         ]
         expression = values[0] if len(values) == 1 else values[0] / values[1]
         self.used.append(UsedMeasure(measure, expression, parts[0].groups, parts[0].variables))

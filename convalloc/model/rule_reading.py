@@ -96,14 +96,19 @@ class RuleReader:
             reading = self._earlier.get(parameter.id, Reading(parameter, value, rule))
             self.readings.setdefault(parameter.id, reading)
 
-        def copy_of(node: Any, _: list[Any]) -> Any:
+        def copy_of(node: Any, arguments: list[Any]) -> Any:
             if isinstance(node, cp.Parameter):
                 return None if self._live else self._constant(node)
-            if not isinstance(node, cp.atoms.atom.Atom | cp.expressions.leaf.Leaf):
-                raise InputError(f"A rule cannot use {type(node).__name__}. Write it with atoms.")
+            if isinstance(node, cp.atoms.huber) and node.M.parameters():
+                return cp.huber(arguments[0], rewritten(node.M, copy_of))
+            is_known = isinstance(node, cp.atoms.atom.Atom | cp.expressions.leaf.Leaf)
+            if not is_known or isinstance(node, cp.perspective):
+                raise InputError(f"A rule cannot use {type(node).__name__}. Write it another way.")
             return self._variable(node, rule) if is_variable(node) else None
 
         copy = rewritten(expression, copy_of)
+        if not self._live and (kept := copy.parameters()):
+            raise InputError(f"The Parameter {kept[0].name()} stands where only a number can.")
         for node in nodes(copy):
             if node.is_constant():
                 _check_finite(node)
@@ -179,7 +184,8 @@ def _square_of(root: Any) -> Any:
     if root.is_constant():
         return cp.square(root) if (dense(root.value) >= 0).all() else None
     if isinstance(root, atoms.Power):
-        return root.args[0] if root.p_used == 0.5 else None
+        # Under the root, a negative number would be taken for a small one.
+        return root.args[0] if root.p_used == 0.5 and root.args[0].is_nonneg() else None
     picking = (atoms.affine.index.index, atoms.affine.index.special_index, atoms.reshape)
     joining = (atoms.max, atoms.maximum, atoms.affine.hstack.Hstack, atoms.affine.promote.Promote)
     scaling = (atoms.multiply, DivExpression)

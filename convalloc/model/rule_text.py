@@ -53,7 +53,7 @@ class _Writer:
             if node.name() not in (f"var{node.id}", f"param{node.id}"):
                 return Math(quoted(node.name()))
             self._unnamed += 1
-            return Math(f"{'u' if is_variable(node) else 'p'}_{{{self._unnamed}}}")
+            return Math(f"{'u' if is_variable(node) else 'p'}_{_braced(self._unnamed)}")
         if node.size > _MOST_LISTED:
             return Math(quoted(f"[{node.size:,} numbers]"))
         numbers = ", ".join(f"{value:.6g}" for value in np.ravel(dense(node.value)))
@@ -78,19 +78,40 @@ class _Writer:
         if kind == "NegExpression":
             return self._factor(first).within("-@")
         if kind in ("index", "special_index"):
-            return self._factor(first).within(f"@[{quoted(f'{atom.size:,} of {first.size:,}')}]")
+            return joined("", [self._factor(first), Math(f"[{_places(atom)}]")])
         if kind == "Power":
-            return self.write(first).enclosed.within(f"@^{{{float(atom.p.value):g}}}")
-        if kind == "Pnorm":
-            return self.write(first).within(
-                "||@||" if atom.p == 2 else f"||@||_{{{float(atom.p):g}}}"
-            )
-        if kind == "quad_over_lin":
+            return self.write(first).enclosed.within(f"@^{_braced(atom.p.value)}")
+        if kind == "Pnorm" and atom.axis is None:
+            return self.write(first).within("||@||" if atom.p == 2 else f"||@||_{_braced(atom.p)}")
+        if kind == "quad_over_lin" and atom.size == 1:
             below = self.write(atom.args[1])
             squares = self.write(first).within("||@||^2")
             return squares if below.text == "1" else joined(" / ", [squares, below.enclosed])
         arguments = [self.write(own) for own in atom.args]
         if kind == "sum_largest":
             arguments.append(Math(f"{atom.k:g}"))
+        if kind == "Pnorm":
+            arguments.append(Math(f"{float(atom.p):g}"))
+        if kind == "huber":
+            arguments.append(self.write(atom.M))
+        if getattr(atom, "axis", None) is not None:
+            arguments.append(Math(quoted(f"axis {atom.axis}")))
         name = kind.lower() if kind.isalpha() else quoted(kind)
         return joined(", ", arguments).within(f"{name}(@)")
+
+
+def _places(picking: Any) -> str:
+    """The entries that an index picks, counted from 0 along the rows; or else how many."""
+    whole = picking.args[0]
+    places = np.ravel(picking.numeric([np.arange(whole.size).reshape(whole.shape)])).astype(int)
+    if len(places) <= _MOST_LISTED:
+        return ", ".join(map(str, places))
+    if (np.diff(places) == 1).all():
+        return f"{places[0]}:{places[-1] + 1}"
+    return quoted(f"{len(places):,} of {whole.size:,}")
+
+
+def _braced(number: Any) -> str:
+    """A power or a subscript, which needs braces only if it has several characters."""
+    text = f"{float(number):g}"
+    return text if len(text) == 1 else f"{{{text}}}"

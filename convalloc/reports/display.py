@@ -118,7 +118,10 @@ def _cell(
         return "varies"
     if column == "attainable":
         return quantity(value, unit, 6, 1 if value > record["limit"] else -1)
-    if column == "value" and record.get("slack", 0) < 0:
+    holds = record.get("holds", not record.get("slack", 0) < 0)
+    if column == "slack" and holds:
+        value = max(value, 0.0)
+    if column == "value" and not holds:
         # A row that is only just missed must not look as if it were met.
         return quantity(
             value, unit, 4 if unit == "ratio" else 6, 1 if value > record["limit"] else -1

@@ -113,3 +113,14 @@ def test_a_measure_in_a_rule_holds_in_every_scenario():
     expected = problem.with_limits({"canada": ca.CV() <= 0.06}).solve().objective
     assert problem.with_limits({"canada": own}).solve().objective == pytest.approx(expected)
     assert expected > 1.01 * problem.replace(scenarios={}).solve().objective
+
+
+def test_a_parameter_inside_an_atom_is_kept_by_a_result_too(retail_problem):
+    def rule(threshold):
+        return with_rule(retail_problem, lambda d: cp.sum(cp.huber(d.n - 300, threshold)) <= 1.45e5)
+
+    threshold = cp.Parameter(nonneg=True, value=50.0)
+    result, expected = rule(threshold).solve(), rule(50.0).solve()
+    threshold.value = 1.0
+    assert result.constraints.set_index("name").loc["rule", "value"] == pytest.approx(1.45e5)
+    assert result.integer.objective == expected.integer.objective

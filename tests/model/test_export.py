@@ -86,6 +86,15 @@ def test_a_problem_prints_as_its_statement(retail_problem):
     assert "||n - 300|| <= 900 near" in lines
 
 
+def test_a_printed_rule_shows_its_entries_and_axes(retail_problem):
+    def rules(d):
+        return [d.n[0] - d.n[2:9] >= 1, cp.max(cp.vstack([d.n, d.f]), axis=0) ** 2 <= 9]
+
+    printed = str(with_rule(retail_problem, rules))
+    assert "n[0] - n[2:9] >= 1" in printed
+    assert "(max(vstack(n, f), axis 0))^2 <= 9" in printed
+
+
 def test_names_stay_text_when_typeset(retail_problem):
     name = r"$$ \input{x} <b> 50% & a_b^c #~"
     latex = retail_problem.with_limits({name: ca.Cost() <= 9e3})._repr_latex_()

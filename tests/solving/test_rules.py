@@ -155,3 +155,50 @@ def test_a_linear_rule_over_many_rows_is_refused_by_no_route():
     problem = ca.Problem(strata, minimize=ca.CV(), subject_to={"n": ca.SampleSize() <= 9000})
     result = with_rule(problem, lambda d: d.n <= 0.01 * cp.sum(d.n)).solve(route="dual")
     assert result.n.max() == pytest.approx(90, rel=1e-6)
+
+
+def three_strata(**more):
+    table = {"id": list("abc"), "N": [14, 16, 12], "mean": [5, 9, 4], "sd": [1, 9, 3]}
+    strata = ca.Strata(table, id="id", size="N", variables={"y": ("mean", "sd")})
+    return ca.Problem(strata, minimize=ca.SampleSize(), **more)
+
+
+@pytest.mark.parametrize(
+    ("rule", "least"),
+    [
+        (lambda d: cp.sum(cp.inv_pos(d.n - 5)) <= 2, 3 * 6.5),
+        (lambda d: cp.matrix_frac(np.ones(3), cp.diag(d.n - 5)) <= 2, 3 * 6.5),
+        (lambda d: cp.tr_inv(cp.diag(d.n - 5)) <= 2, 3 * 6.5),
+        (lambda d: cp.log_det(cp.diag(d.n[:2] - 5)) >= 0, 2 * 6 + 2),
+        (lambda d: cp.inv_prod(d.n[:2] - 8) <= 0.25, 2 * 10 + 2),
+        (lambda d: cp.power(d.n[0] - 7, 3) <= 100, 7 + 2 + 2),
+        (lambda d: cp.quad_over_lin(1, d.n[0] - 7) <= 1, 8 + 2 + 2),
+        # The largest eigenvalue is that of a symmetric matrix.
+        (lambda d: cp.lambda_max(cp.bmat([[1, d.n[0]], [d.n[1] - 3, 1]])) <= 50, 2 + 5 + 2),
+    ],
+)
+def test_a_rule_keeps_the_design_in_its_domain(rule, least):
+    result = with_rule(three_strata(), rule).solve()
+    assert result.objective == pytest.approx(least, rel=1e-6)
+    assert result.integer.objective >= least
+
+
+def test_the_root_of_what_may_be_negative_is_not_squared():
+    with pytest.raises(ca.NonConvexError):
+        with_rule(three_strata(), lambda d: cp.sqrt(d.n[0] - 7) <= 2)
+    with pytest.raises(ca.NonConvexError):
+        three_strata().replace(minimize=ca.CvxpyObjective(lambda d: cp.sqrt(d.n[0] - 7)))
+
+
+@pytest.mark.parametrize(("most", "units"), [(1000, 3), (10, 5)])
+def test_a_rule_on_one_weight_asks_nothing_of_other_strata(most, units):
+    problem = three_strata(subject_to={"cv": ca.CV(where={"id": "a"}) <= 0.11}, min_n=0)
+    whole = with_rule(problem, lambda d: cp.square(d.k[0]) <= most).solve(exact=True).integer
+    assert (whole.n.tolist(), whole.proven) == ([units, 0, 0], True)
+
+
+def test_a_row_that_holds_is_not_shown_above_its_limit(retail_problem):
+    for most in (3, 4, 6):
+        shown = str(with_rule(retail_problem, ca.WeightRatio() <= most).solve())
+        assert f"{most}.00001" not in shown
+        assert "6.001%" not in shown

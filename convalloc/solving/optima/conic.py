@@ -101,9 +101,7 @@ class ConicModel:
         self._z = cp.hstack(parts)
         self._cones = lifted.constraints(self._z)
         self._constraints += [constraint for own in self._cones for constraint in own]
-        on_inverse = slice(len(self._size), 2 * len(self._size))
-        for part in (lifted.rows, lifted.slacks):
-            self._in_rules[as_matrix(part[:, on_inverse]).indices] = True
+        self._in_rules = lifted.uses_inverse
 
     def _rule_rows(self, rows: Ints, scale: Floats | float) -> Any:
         """These rows of `program.raw`, over their scale."""

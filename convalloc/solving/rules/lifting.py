@@ -17,7 +17,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from convalloc._arrays import Floats, Matrix, as_matrix, entry_rows, ratio, scale_rows
+from convalloc._arrays import Flags, Floats, Matrix, as_matrix, entry_rows, ratio, scale_rows
 from convalloc.errors import InputError
 from convalloc.solving.rules.cones import Cones, cones_of
 from convalloc.solving.rules.rescaling import Rescaler, relative_variable
@@ -38,6 +38,14 @@ class Lifted:
     @property
     def extra_count(self) -> int:
         return self.rows.shape[1] - 2 * len(self.size)
+
+    @property
+    def uses_inverse(self) -> Flags:
+        """The variables whose 1/x is in some row or cone."""
+        width, used = len(self.size), np.zeros(len(self.size), dtype=bool)
+        for part in (self.rows, self.slacks):
+            used[as_matrix(part[:, width : 2 * width]).indices] = True
+        return used
 
     def own_at(self, extra: Floats) -> Own:
         values, start = {}, 0

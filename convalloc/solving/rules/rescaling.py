@@ -39,7 +39,9 @@ class Rescaler:
     def _size(self, part: Any) -> Floats:
         """How large each entry of a part is at the rough point."""
         floor = _CANCELLED * self._value.uncancelled(part, grows_linearly)
-        return np.asarray(np.fmax(np.abs(self._value(part)), floor))
+        sizes = np.maximum(np.abs(self._value(part)), floor)
+        # The rough point may lie outside the part's domain.
+        return sizes if np.isfinite(sizes).all() else self._value.uncancelled(part)
 
     def _change(self, node: Any, arguments: list[Any]) -> Any:
         if node.is_constant():
@@ -77,7 +79,7 @@ class Rescaler:
             return whole**2 / below * atom.copy([first / whole, arguments[1] / below])
         if isinstance(atom, atoms.QuadForm):
             return whole**2 * atom.copy([first / whole, arguments[1]])
-        if isinstance(atom, atoms.huber):
+        if isinstance(atom, atoms.huber) and not atom.M.parameters():
             scale = _power_of_two(min(np.max(sizes), atom.M.value))
             return scale**2 * cp.huber(first / scale, atom.M.value / scale)
         if type(atom) is atoms.log:

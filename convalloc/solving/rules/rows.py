@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from convalloc._arrays import Floats, Ints
+from convalloc.errors import InputError
 from convalloc.solving.rules.trees import Evaluator, Values, grows_linearly
 
 # The names of the two variables that every rule shares.
@@ -55,10 +56,8 @@ class Sides:
     @cached_property
     def domain(self) -> list[Any]:
         """Expressions that must not be positive, for the sides to mean what cvxpy takes them to."""
-        from cvxpy.constraints import Inequality
-
-        conditions = (own for own in self.difference.domain if isinstance(own, Inequality))
-        return [own.expr for own in conditions if not own.expr.is_nonpos()]
+        misses = map(_miss_of, self.difference.domain)
+        return [miss for miss in misses if not miss.is_nonpos()]
 
     def evaluator(self, x: Floats, own: Values) -> Evaluator:
         unset = {name: np.zeros(variable.shape) for name, variable in self.variables.items()}
@@ -67,6 +66,17 @@ class Sides:
     def flat(self, values: Floats) -> Floats:
         """The values of one side, with an entry for each row."""
         return np.broadcast_to(values, self.difference.shape).ravel()
+
+
+def _miss_of(condition: Any) -> Any:
+    import cvxpy as cp
+    from cvxpy.constraints import PSD, Equality, Inequality
+
+    if isinstance(condition, PSD):
+        return cp.lambda_max(-(condition.expr + condition.expr.T) / 2)
+    if isinstance(condition, Equality | Inequality):
+        return cp.abs(condition.expr) if isinstance(condition, Equality) else condition.expr
+    raise InputError(f"This rule has a domain that cannot be checked: {condition}.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +132,7 @@ class RawRows:
         """Infinite outside the rule's domain."""
         value_of = self.source.evaluator(x, self.own.values)
         for condition in self.source.domain:
-            if (value_of(condition) > _OUTSIDE * value_of.uncancelled(condition)).any():
+            if not (value_of(condition) <= _OUTSIDE * value_of.uncancelled(condition)).all():
                 return np.full(len(self), np.inf)
         values = self.factors * self._at(value_of(self.source.difference)) + self.shifts
         return np.where(np.isnan(values), np.inf, values)

@@ -27,7 +27,7 @@ class Grid:
         # Start half a unit outside the bounds, then let the rows themselves say which ends are in.
         lowest = np.maximum(
             everything.level_above(np.maximum(box.lower - 0.5, program.lower)),
-            (box.lower >= FLOOR) | program.raw_uses_inverse,
+            _needs_a_unit(program, box.lower),
         )
         highest = everything.level_below(box.upper + 0.5)
         for levels, side, inwards in (
@@ -74,3 +74,13 @@ class Grid:
     def moves(self, levels: Floats, by: Floats | int) -> Floats:
         """The change in each variable from moving this many levels, as far as the grid goes."""
         return self.value(np.clip(levels + by, self.lowest, self.highest)) - self.value(levels)
+
+
+def _needs_a_unit(program: Program, lower: Floats) -> Flags:
+    """A stratum with no sample has no weight, so one whose weight is in a rule needs a unit too."""
+    needs = lower >= FLOOR
+    if needs.all() or not program.raw_uses_inverse:
+        return needs
+    from convalloc.solving.rules.lifting import lift
+
+    return needs | lift(program.raw, program.middle, program.raw[0].own).uses_inverse

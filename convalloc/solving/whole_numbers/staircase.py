@@ -15,6 +15,7 @@ from convalloc._arrays import (
     as_matrix,
     diagonal,
     matrix,
+    ratio,
     row_counts,
     scale_rows,
 )
@@ -116,11 +117,13 @@ class Staircase:
         """Columns for `(1/x - 1/base) / unit`, exact in the windows if steps are in order."""
         model, free = self._model, np.full(len(unit), np.inf)
         columns = model.add_columns(-free, free)
-        changes = self.by_variable((1 / self.after - 1 / self.before) / unit[self.variable])
+        # No rule uses the column of a variable that can be 0.
+        steps = ratio(1.0, self.after) - ratio(1.0, self.before)
+        changes = self.by_variable(steps / unit[self.variable])
         model.add_rows(added(columns, -changes), lower=0.0)
         # Beyond the windows, 1/x can be more than its steps add up to.
         grid, is_outside = self.windows.grid, np.arange(len(self.most)) >= self.inside
-        most = 1 / (grid.value(grid.lowest) * unit)
+        most = ratio(1.0, grid.value(grid.lowest) * unit)
         beyond = self.by_variable(2 * is_outside * most[self.variable])
         model.add_rows(added(columns, -changes - beyond), upper=0.0)
         return columns
