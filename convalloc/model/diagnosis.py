@@ -16,7 +16,7 @@ from convalloc.model.compiled import Compiled
 from convalloc.model.loosening import MARGIN, InForce, Loosener
 from convalloc.model.tables import frame
 from convalloc.solving.conflicts import search as conflicts
-from convalloc.solving.optima.feasibility import Verdict
+from convalloc.solving.optima.feasibility import Prover, Verdict
 from convalloc.solving.optima.optimum import Settings
 from convalloc.solving.shape import Shape
 
@@ -54,7 +54,10 @@ class _Entry:
         return f"{self.title} at {self.show(self.limit)}"
 
     def show(self, value: float, towards: int = 0) -> str:
-        shown = quantity(value, self.block.unit, 6 if abs(value) >= 1 else 5, towards)
+        digits = 6 if abs(value) >= 1 else 5
+        if towards and self.block.sense == "==":
+            digits, towards = 10, 0
+        shown = quantity(value, self.block.unit, digits, towards)
         return shown + " units" * (self.block.unit == "units")
 
 
@@ -91,7 +94,19 @@ class Diagnosis:
         limit = block.limits[row - block.start]
         if abs(value - (tidy := float(f"{value:.8g}"))) <= 1e-12 * abs(value):
             return _Entry(block, row, tidy)
-        return _Entry(block, row, value + MARGIN * abs(value or limit) * np.sign(value - limit))
+        margin = MARGIN * abs(value or limit) * np.sign(value - limit)
+        # Other limits may leave an equality only this one value.
+        if block.sense == "==" and not np.isnan(value) and not self._holds(row, value + 2 * margin):
+            margin = 0.0
+        return _Entry(block, row, value + margin)
+
+    def _holds(self, row: int, limit: float) -> bool:
+        """Whether all the hard rows can hold once this row has this limit."""
+        limits = np.where(np.arange(len(self._limits)) == row, limit, self._limits)
+        with suppress(SolveError):
+            prover = Prover(self._compiled.program_at(limits), self._settings)
+            return prover.check(self._program.hard).feasible
+        return False
 
     def _attainable_quotient(self, row: int) -> float:
         """Such a limit is part of its row, so the row's own least value does not give it."""

@@ -57,7 +57,9 @@ class Mean(Estimand):
         moments = parts.moments(self.variable)
         if moments.mean is not None:
             centre = parts.group_means(self.variable)[parts.group]
-            moments = Moments(moments.mean - centre, moments.squares)
+            # A group that is constant has no variance, however its mean was rounded.
+            apart = np.abs(moments.mean - centre) > 1e-15 * np.abs(centre)
+            moments = Moments((moments.mean - centre) * apart, moments.squares)
         return Linearised(moments, parts.group_size, is_centred=True)
 
 

@@ -73,6 +73,8 @@ def dearest(solved: Solved) -> str:
     if solved.gave_way:
         return "Limits gave way by priority, which leaves no prices. Use a what-if for a change."
     if not (rows["saving"] > 0).any():
+        if rows["saving"].isna().any():
+            return "At a value of 0 there is no price. Use a what-if for a change."
         return "No limit has a price: a slight loosening of any one saves next to nothing."
     row: Any = next(rows.iloc[[int(np.nanargmax(rows["saving"]))]].itertuples())
     if row.unit == "ratio":

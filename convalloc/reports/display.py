@@ -116,6 +116,9 @@ def _cell(
         return f"{value:,}"
     if column == "limit" and np.isnan(value):
         return "varies"
+    if column == "attainable" and record.get("sense") == "==":
+        # An equality may have no room for rounding on either side.
+        return quantity(value, unit, 10)
     if column == "attainable":
         return quantity(value, unit, 6, 1 if value > record["limit"] else -1)
     holds = record.get("holds", not record.get("slack", 0) < 0)

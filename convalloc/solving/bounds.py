@@ -1,6 +1,7 @@
 """Rows that involve one variable, turned into bounds on it and back into priced rows."""
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from convalloc.solving.program import Program
 FLOOR = 1e-12
 # Bounds that are relatively this close differ only by rounding.
 _SAME = 1e-12
+# Rows are in conflict only if one of them must miss its limit by more than this share.
+PROVED_MISS = 2e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,11 +36,22 @@ class Box:
         return np.where(x - self.lower <= tolerance, self.lower, snapped)
 
 
+def census_needed(program: Program, kept: Flags) -> Flags:
+    """The variables of the kept variances that are limited to zero, which only a census gives."""
+    shape = program.rows.shape
+    zero = (kept & (program.limit == 0))[: len(shape)] & shape.curved
+    if not zero.any():
+        return np.zeros(shape.width, dtype=bool)
+    zero &= shape.squares.magnitudes(program.upper) == 0
+    return shape.terms.gather(shape.columns[1] @ zero) > 0
+
+
 class BoundRows:
-    """The hard rows that involve one variable, in one of two forms:
+    """The hard rows that involve one variable, in one of three forms. With `u = rate * x + offset`:
 
         straight   constant + slope * x
-        curved     constant + amount * (1 / (rate * x + offset) - 1 / anchor)
+        curved     constant + amount * (1 / u - 1 / anchor)
+        squared    constant + amount * (1 - u / anchor)^2 / u, if u cannot pass its anchor
 
     `rows` lists them, the straight ones first. In that order, each holds its `variable` `at` some
     value, `from_below` or `from_above` or both.
@@ -46,18 +60,22 @@ class BoundRows:
     def __init__(self, program: Program) -> None:
         self._program = program
         shape, count = program.rows.shape, len(program.rows.shape)
-        lines, curves = row_counts(shape.linear), row_counts(shape.coefficients)
-        straight = np.flatnonzero((lines == 1) & (curves == 0) & program.hard[:count])
-        curved = np.flatnonzero((lines == 0) & (curves == 1) & program.hard[:count])
+        squares, hard = shape.squares, program.hard[:count]
+        lines, curves = row_counts(squares.linear), row_counts(shape.coefficients)
+        straight = np.flatnonzero((lines == 1) & (curves == 0) & hard)
+        curved = np.flatnonzero((lines == 0) & (curves == 1) & hard)
         sums = shape.terms.denominators
         term = shape.coefficients.indices[shape.coefficients.indptr[curved]]
-        alone = row_counts(sums)[term] == 1
-        curved, term = curved[alone], term[alone]
+        squared = row_counts(squares.squared)[curved] > 0
+        falls = ~squared | (shape.terms.sums(program.upper) <= shape.terms.anchors)[term]
+        usable = (row_counts(sums)[term] == 1) & falls
+        curved, term, self._squared = curved[usable], term[usable], squared[usable]
 
         self.rows: Ints = np.concatenate([straight, curved])
         self.variable: Ints = np.concatenate(
             [shape.linear.indices[shape.linear.indptr[straight]], sums.indices[sums.indptr[term]]]
         ).astype(np.intp)
+        self._constant = squares.constant[self.rows]
         self._slope = shape.linear.data[shape.linear.indptr[straight]]
         self._amount = shape.coefficients.data[shape.coefficients.indptr[curved]]
         self._rate = sums.data[sums.indptr[term]]
@@ -71,31 +89,62 @@ class BoundRows:
         self.general: Ints = np.flatnonzero(~self.is_bound[:count])
         self._position = np.zeros(len(program.limit), dtype=np.intp)
         self._position[self.rows] = np.arange(len(self.rows))
-        self.at: Floats = self.positions(program.limit)
+        self._place(program.limit)
 
         terms = program.stacked.terms
         singular = terms.gather((terms.offsets == 0) * 1.0) > 0
         self._least = np.maximum(program.lower, np.minimum(FLOOR * singular, program.upper))
 
-    def positions(self, limit: Floats) -> Floats:
+    def with_limits(self, limit: Floats) -> "BoundRows":
+        other = copy.copy(self)
+        other._place(limit)
+        return other
+
+    def _place(self, limit: Floats) -> None:
+        self._limit = limit[self.rows]
+        self.at: Floats = self._positions(self._limit)
+
+    def _positions(self, limit: Floats) -> Floats:
         """The value of its variable at which each row meets its limit."""
-        allowed = limit[self.rows] - self._program.rows.shape.constant[self.rows]
-        straight, curved = np.split(allowed, [len(self._slope)])
+        straight, curved = np.split(limit - self._constant, [len(self._slope)])
         reciprocal = np.maximum(curved / self._amount + 1 / self._anchor, 0.0)
         sums = np.where(curved == 0, self._anchor, ratio(1.0, reciprocal, np.inf))
-        return np.concatenate([straight / self._slope, (sums - self._offset) / self._rate])
+        # For a square, the smaller root of a quadratic.
+        own, anchor = self._squared & (curved > 0), self._anchor
+        half = curved[own] / self._amount[own] * anchor[own] / 2
+        sums[own] = anchor[own] / (1 + half + np.sqrt(half) * np.sqrt(2 + half))
+        sums[self._squared & (curved < 0)] = np.inf
+        # Taking a large offset away again would leave a census a little short, or over.
+        upper = self._program.upper[self.variable[len(self._slope) :]]
+        is_census = sums == self._rate * upper + self._offset
+        at = np.where(is_census, upper, (sums - self._offset) / self._rate)
+        return np.concatenate([straight / self._slope, at])
 
     def box(self, kept: Flags | None = None) -> Box:
         """The tightest bounds. They may cross; of rows that tie, the first owns the bound."""
+        program = self._program
         keep = np.ones(len(self.rows), dtype=bool) if kept is None else kept[self.rows]
-        lower, lower_row = self._tightest(self._least, self.at, self.from_below & keep)
-        negated, upper_row = self._tightest(-self._program.upper, -self.at, self.from_above & keep)
+        box = self._box_at(self.at, self.at, keep)
+        census = census_needed(program, program.hard if kept is None else kept)
+        short = census & (box.upper < program.upper)
+        if not box.is_empty and not short.any():
+            return box
+        # Bounds meet after all if their rows miss by no more than any other row may.
+        room = PROVED_MISS * np.abs(self._limit)
+        ends = self._positions(self._limit + room), self._positions(self._limit - room)
+        wide = self._box_at(np.minimum(*ends), np.maximum(*ends), keep)
+        touching = (box.lower > box.upper) & (wide.lower <= wide.upper * (1 + _SAME) + FLOOR)
+        # The meeting point is no further out than the wide bounds, and else the ceiling itself.
+        meeting = np.maximum(np.minimum(np.maximum(box.upper, wide.lower), wide.upper), self._least)
+        lower, upper = (np.where(touching, meeting, end) for end in (box.lower, box.upper))
+        upper = np.where(short & (wide.upper == program.upper), program.upper, upper)
+        return replace(box, lower=lower, upper=upper)
+
+    def _box_at(self, floors: Floats, ceilings: Floats, keep: Flags) -> Box:
+        lower, lower_row = self._tightest(self._least, floors, self.from_below & keep)
+        negated, upper_row = self._tightest(-self._program.upper, -ceilings, self.from_above & keep)
         # Unlike a minus sign, this never gives -0.
-        upper = 0.0 - negated
-        # Rounding alone must not make bounds cross.
-        touching = (lower > upper) & (lower <= upper * (1 + _SAME) + FLOOR)
-        upper = np.where(touching, np.maximum(upper, self._least), upper)
-        return Box(np.where(touching, upper, lower), upper, lower_row, upper_row)
+        return Box(lower, 0.0 - negated, lower_row, upper_row)
 
     def _tightest(self, start: Floats, at: Floats, used: Flags) -> tuple[Floats, Ints]:
         """Each variable's greatest lower bound, and the row that owns it."""
@@ -112,7 +161,15 @@ class BoundRows:
     def slopes(self, x: Floats) -> Floats:
         """Each row's derivative in its variable."""
         sums = self._rate * x[self.variable[len(self._slope) :]] + self._offset
-        return np.concatenate([self._slope, -self._amount * self._rate / sums**2])
+        # A square is level at its anchor. A trace of a slope still shows that it holds x there.
+        share = np.where(self._squared, np.maximum(1 - (sums / self._anchor) ** 2, _SAME), 1.0)
+        return np.concatenate([self._slope, -self._amount * self._rate * share / sums**2])
+
+    def levelled(self, x: Floats) -> Ints:
+        """The rows that are squares at their anchor, where no finite multiplier would do."""
+        curved = slice(len(self._slope), None)
+        sums = self._rate * x[self.variable[curved]] + self._offset
+        return self.rows[curved][self._squared & (sums >= self._anchor)]
 
     def price(
         self, box: Box, x: Floats, slopes: Floats, multipliers: Floats

@@ -8,7 +8,7 @@ to within that gap, however x and the multipliers were found.
 import numpy as np
 
 from convalloc._arrays import Floats
-from convalloc.solving.bounds import Box
+from convalloc.solving.bounds import Box, census_needed
 from convalloc.solving.lagrangian import WeightedSum, lower_bound
 from convalloc.solving.program import FEASIBILITY, Multipliers, Program
 
@@ -36,7 +36,8 @@ def relative_gap(program: Program, x: Floats, value: float, bound: float) -> flo
     if not (np.isfinite(value) and np.isfinite(bound)):
         return np.inf
     # An objective that cancels to nothing is compared with the size of its parts.
-    parts = program.objective.magnitudes(x).max()
+    goal = program.objective
+    parts = max(own.magnitudes(x).max(initial=0.0) for own in (goal.shape.squares, *goal.raw))
     size = max(abs(value), 1e-6 * parts)
     if program.objective.raw and abs(value) <= 1e-9 * parts:
         # Nothing refines a raw objective, so this is as near to zero as a solver comes.
@@ -51,7 +52,7 @@ def tidied(program: Program, box: Box, x: Floats) -> tuple[Floats, float]:
 
     Just short of a census, one unit in the last place of x can move a variance by more than 1e-8.
     """
-    x = np.clip(x, box.lower, box.upper)
+    x = np.where(census_needed(program, program.hard), box.upper, np.clip(x, box.lower, box.upper))
     violation = program.violation(x)
     for lift in (1e-15, 1e-14, 1e-12):
         if violation <= FEASIBILITY / 100:

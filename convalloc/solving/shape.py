@@ -29,6 +29,7 @@ from convalloc._arrays import (
     with_entries,
     zeros,
 )
+from convalloc.solving.squares import Squares
 
 _DENSE_ENTRIES = 80_000
 
@@ -77,6 +78,11 @@ class Terms:
             (sums.indices == np.arange(len(self))).all() & (sums.data == 1).all()
         )
 
+    @cached_property
+    def may_be_squared(self) -> Flags:
+        """The terms with both an offset and an anchor, as the EBLUP's have."""
+        return np.asarray((self.offsets > 0) & np.isfinite(self.anchors))
+
     def spread(self, x: Floats) -> Floats:
         """`denominators @ x`."""
         return x if self.plain else self.denominators @ x
@@ -85,7 +91,13 @@ class Terms:
         """For each variable, its terms' values times its coefficient in them to this power."""
         if self.plain:
             return values
-        return with_entries(self.transposed, self.transposed.data**power) @ values
+        if power not in self._powers:
+            self._powers[power] = with_entries(self.transposed, self.transposed.data**power)
+        return self._powers[power] @ values
+
+    @cached_property
+    def _powers(self) -> dict[int, Matrix]:
+        return {}
 
     def sums(self, x: Floats) -> Floats:
         return self.spread(x) + self.offsets
@@ -165,11 +177,17 @@ class Shape:
             return None
         return self.linear.toarray(), self.coefficients.toarray()
 
+    @cached_property
+    def squares(self) -> Squares:
+        return Squares.of(self)
+
     def gross_slopes(self, weights: Floats) -> Floats:
         """The linear coefficients of a weighted sum of the rows, if nothing cancelled."""
         return self.unsigned_linear.T @ np.abs(weights)
 
     def values(self, x: Floats) -> Floats:
+        if self.linear.nnz and self.terms.may_be_squared.any():
+            return self.squares.values(x)
         return self.constant + self.linear @ x + self.coefficients @ self.terms.values(x)
 
     def magnitudes(self, x: Floats) -> Floats:

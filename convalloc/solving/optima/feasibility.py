@@ -15,7 +15,7 @@ import numpy as np
 
 from convalloc._arrays import Flags, Floats, entry_rows, ratio, zeros
 from convalloc.errors import SolveError
-from convalloc.solving.bounds import BoundRows, Box
+from convalloc.solving.bounds import PROVED_MISS, BoundRows, Box, census_needed
 from convalloc.solving.lagrangian import WeightedSum, lower_bound
 from convalloc.solving.optima.dual import Dual, Iterate, first_guess
 from convalloc.solving.optima.minimax import Minimax
@@ -27,8 +27,7 @@ from convalloc.solving.rule_bounds import Lagrangian, RuleProof
 from convalloc.solving.rules.rows import Own
 from convalloc.solving.shape import Shape
 
-# The two overlap, so every case can be decided, and both lie within the certificate's 1e-8.
-PROVED_MISS = 2e-9
+# Above `PROVED_MISS`, so every case can be decided, and within the certificate's 1e-8.
 TOLERATED_MISS = 4e-9
 # A proof of this much needs no sharpening to be trusted.
 CLEAR_MISS = 1e-7
@@ -67,8 +66,7 @@ class Prover:
     def with_limits(self, limit: Floats) -> "Prover":
         """A prover for other limits on the rows that are bounds, sharing everything else."""
         other = copy.copy(self)
-        other.bounds = copy.copy(self.bounds)
-        other.bounds.at = self.bounds.positions(limit)
+        other.bounds = self.bounds.with_limits(limit)
         return other
 
     @np.errstate(over="ignore", invalid="ignore", divide="ignore")
@@ -132,9 +130,10 @@ class Prover:
 
     def _verdict(self, box: Box, general: Flags, x: Floats, weights: Floats) -> Verdict | None:
         """Feasible if x shows it, infeasible if the weights do, and otherwise None."""
-        miss = float(self.program.violations(x)[general].max())
+        point = np.where(census_needed(self.program, general), box.upper, x)
+        miss = float(self.program.violations(point)[general].max())
         if miss <= TOLERATED_MISS:
-            return Verdict(x, weights, max(miss, 0.0))
+            return Verdict(point, weights, max(miss, 0.0))
         proved, x = self._proof(box, weights[self._general], x)
         if not proved > PROVED_MISS:
             return None
@@ -231,9 +230,10 @@ class Prover:
         general, weights = kept & ~self.bounds.is_bound, minimax.weights(found)
         if not minimax.program.has_raw:
             return self._verdict(box, general, found.x, weights)
-        miss = float(self.program.given(found.own).violations(found.x)[general].max())
+        point = np.where(census_needed(self.program, general), box.upper, found.x)
+        miss = float(self.program.given(found.own).violations(point)[general].max())
         if miss <= TOLERATED_MISS:
-            return Verdict(found.x, weights, max(miss, 0.0), found.own)
+            return Verdict(point, weights, max(miss, 0.0), found.own)
         if found.tangents is None or not found.bound - 1 > PROVED_MISS:
             return None
         # The bounds that hold the Lagrangian's minimiser are part of the proof. If those alone are

@@ -119,6 +119,10 @@ def _on_the_edge(
     """With only one feasible point there may be no multipliers. A hair more room gives some."""
     widened = program.hard & ~search.bounds.is_bound & ~program.equal & (program.limit != 0)
     limit = program.limit + widened * (verdict.miss + _EDGE) * program.scale
+    # An equality cannot be widened, so it moves to where the verdict's point meets it.
+    assert verdict.point is not None
+    there = program.given(verdict.own).rows.values(verdict.point)
+    limit = np.where(program.hard & ~search.bounds.is_bound & program.equal, there, limit)
     for found in search_for(replace(program, limit=limit), settings).candidates(None):
         if found is not None:
             stated = program.given(found.own)

@@ -52,10 +52,15 @@ def find_prices(program: Program, solution: Solution) -> Prices:
     may_tie = binding & (slack >= -_ROUGHLY_BINDS)
     # A lone objective row always has the multiplier 1.
     may_tie[: len(program.objective)] &= len(program.objective) > 1
-    ties = _Ties(program, solution, may_tie, multipliers)
+    bounds = BoundRows(program)
+    levelled = len(program.objective) + bounds.levelled(solution.x)
+    unpriced = levelled[multipliers[levelled] != 0]
+    multipliers[unpriced] = 0.0
+    ties = _Ties(program, bounds, solution, may_tie, multipliers)
     tied = ties.find()
     if tied[: len(binding)].any() and tied.sum() <= _MOST_SETTLED:
         multipliers = ties.least_multipliers(tied)[: len(binding)]
+    multipliers[unpriced] = np.nan
     return Prices(multipliers, binding, tied[: len(binding)])
 
 
@@ -86,11 +91,10 @@ class _Ties:
     """
 
     def __init__(
-        self, program: Program, solution: Solution, may_tie: Flags, multipliers: Floats
+        self, program: Program, bounds: BoundRows, solution: Solution, may_tie: Flags, multipliers: Floats
     ) -> None:
         self._program, x, tangents = program, solution.x, solution.tangents
         self._objective_rows, width, visible = len(program.objective), len(x), len(may_tie)
-        bounds = BoundRows(program)
         # Everything that holds one variable: rows, then the upper bounds.
         holders = np.concatenate([bounds.rows, len(program.limit) + np.arange(width)])
         holders += self._objective_rows
