@@ -37,7 +37,7 @@ class Loosener:
     """Works in each limit's own units: a CV of 6% loosened by 0.1 becomes 6.6%."""
 
     def __init__(self, compiled: Compiled, settings: Settings) -> None:
-        self._compiled, self._settings = compiled, replace(settings, route="auto")
+        self._compiled, self._settings = compiled, replace(settings, route="auto", prefer_dual=True)
         self._blocks, self._stated = compiled.in_row_order, compiled.limits
         self._equal = compiled.program.equal
         self._is_reciprocal = self._per_row([block.power < 0 for block in self._blocks]) > 0
@@ -148,10 +148,14 @@ def with_priorities(compiled: Compiled, settings: Settings) -> InForce:
     priorities *= loosener.sizes > 0
     for level in np.unique(priorities[priorities > 0])[::-1]:
         giving, waiting = priorities == level, (priorities > 0) & (priorities < level)
-        kept = program.hard & ~waiting
+        kept, weights = program.hard & ~waiting, None
         for rounds_left in reversed(range(_MOST_ROUNDS)):
-            if not giving.any() or Prover(program, settings).check(kept).feasible:
+            if not giving.any():
                 break
+            verdict = Prover(program, settings).check(kept, weights)
+            if verdict.feasible:
+                break
+            weights = verdict.weights
             loosened = loosener.least(limits, kept, giving)
             if isinstance(loosened, Verdict):
                 # The hard limits conflict among themselves, and only they should be named.

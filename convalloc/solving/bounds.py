@@ -36,14 +36,21 @@ class Box:
         return np.where(x - self.lower <= tolerance, self.lower, snapped)
 
 
+def zero_variances(program: Program, kept: Flags) -> Flags:
+    """The kept rows that are limited to zero, and reach it only in a census."""
+    shape, zero = program.rows.shape, kept & (program.limit == 0)
+    zero[len(shape) :] = False
+    if zero.any():
+        zero[: len(shape)] &= shape.curved & (shape.squares.magnitudes(program.upper) == 0)
+    return zero
+
+
 def census_needed(program: Program, kept: Flags) -> Flags:
-    """The variables of the kept variances that are limited to zero, which only a census gives."""
-    shape = program.rows.shape
-    zero = (kept & (program.limit == 0))[: len(shape)] & shape.curved
+    """The variables of those rows."""
+    shape, zero = program.rows.shape, zero_variances(program, kept)
     if not zero.any():
         return np.zeros(shape.width, dtype=bool)
-    zero &= shape.squares.magnitudes(program.upper) == 0
-    return shape.terms.gather(shape.columns[1] @ zero) > 0
+    return shape.terms.gather(shape.columns[1] @ zero[: len(shape)]) > 0
 
 
 class BoundRows:

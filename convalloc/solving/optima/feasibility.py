@@ -15,7 +15,7 @@ import numpy as np
 
 from convalloc._arrays import Flags, Floats, entry_rows, ratio, zeros
 from convalloc.errors import SolveError
-from convalloc.solving.bounds import PROVED_MISS, BoundRows, Box, census_needed
+from convalloc.solving.bounds import PROVED_MISS, BoundRows, Box, census_needed, zero_variances
 from convalloc.solving.lagrangian import WeightedSum, lower_bound
 from convalloc.solving.optima.dual import Dual, Iterate, first_guess
 from convalloc.solving.optima.minimax import Minimax
@@ -209,6 +209,10 @@ class Prover:
     def _by_minimax(self, box: Box, kept: Flags) -> Verdict:
         """The same by every method there is, with an equality as two inequalities."""
         general, scale = kept & ~self.bounds.is_bound, self.program.scale
+        if general[self._raw].any():
+            # Nothing refines the solver's answer, so it must not be left to find a census itself.
+            census = census_needed(self.program, general)
+            box = replace(box, lower=np.where(census, box.upper, box.lower))
         for _ in range(2 if self.program.has_raw else 1):
             minimax = Minimax.of(
                 replace(self.program, lower=box.lower, upper=box.upper), general, scale
@@ -245,6 +249,7 @@ class Prover:
         wider = Lagrangian(minimax.program, self.bounds.box(weights != 0), proof)
         if not wider.bound(found.x) - 1 > PROVED_MISS:
             weights[kept & self.bounds.is_bound & (weights == 0)] = 1e-300
+        weights[zero_variances(self.program, general) & (weights == 0)] = 1e-300
         # A rule also keeps x inside its domain, which takes no multiplier on its rows.
         confines = [np.full(len(own), bool(own.source.domain)) for own in self.program.rows.raw]
         weights[self._raw][np.concatenate(confines) & (kept & (weights == 0))[self._raw]] = 1e-300

@@ -161,7 +161,10 @@ def _line_search(start: Iterate, step: Floats | None) -> tuple[Iterate | None, f
     noise = 1e-13 * (np.abs(start.multipliers) @ (np.abs(start.excess) + np.abs(dual.targets)))
     for _ in range(_MOST_LENGTHS):
         multipliers = dual.clipped(start.multipliers + length * step)
-        trial = dual.at(dual.renormalised(multipliers, start.multipliers), start.x)
+        multipliers = dual.renormalised(multipliers, start.multipliers)
+        if not np.isfinite(multipliers).all():
+            break
+        trial = dual.at(multipliers, start.x)
         gain = trial.value - start.value
         if length * slope < noise and abs(gain) < noise:
             # The values no longer tell a difference, but their slopes still do.
