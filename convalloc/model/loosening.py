@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from convalloc._arrays import Flags, Floats
+from convalloc.errors import SolveError
 from convalloc.model.blocks import Point
 from convalloc.model.compiled import Compiled
 from convalloc.solving.optima.feasibility import Prover, Verdict
@@ -92,7 +93,7 @@ class Loosener:
         By Dinkelbach's method: each round minimises the worst miss of the limits so far.
         """
         compiled, at = self._compiled, self._typical
-        amount, best = 0.0, None
+        amount, best, start = 0.0, None, None
         for _ in range(_MOST_ROUNDS):
             outer = np.where(giving, self._moved(amount * self._outwards), limits)
             inner = np.where(giving, self._moved(-amount * self._outwards), limits)
@@ -102,10 +103,10 @@ class Loosener:
             from_below = compiled.program_at(inner) if (giving & self._equal).any() else None
             minimax = Minimax.of(program, giving, scale, from_below)
             rest = program.take(np.flatnonzero(kept & ~giving))
-            found = solve(replace(rest, objective=minimax.program.objective), self._settings)
+            found = solve(replace(rest, objective=minimax.program.objective), self._settings, start)
             if not isinstance(found, Solution):
-                return found
-            at = Point(found.x, found.own)
+                return best or found
+            at, start = Point(found.x, found.own), found.multipliers
             needed = float(self._needed(at)[giving].max())
             critical = np.zeros(len(giving), dtype=bool)
             critical[minimax.origin[found.multipliers.objective > 1e-7]] = True
@@ -158,6 +159,11 @@ def with_priorities(compiled: Compiled, settings: Settings) -> InForce:
             weights = verdict.weights
             loosened = loosener.least(limits, kept, giving)
             if isinstance(loosened, Verdict):
+                if (limits != compiled.limits).any():
+                    raise SolveError(
+                        "The limits that gave way first leave too little room to settle the rest."
+                        " Give fewer limits a priority, or loosen a hard limit slightly."
+                    )
                 # The hard limits conflict among themselves, and only they should be named.
                 penalty = np.where(priorities > 0, 0.0, program.penalty)
                 return InForce(

@@ -50,7 +50,7 @@ def census_needed(program: Program, kept: Flags) -> Flags:
     shape, zero = program.rows.shape, zero_variances(program, kept)
     if not zero.any():
         return np.zeros(shape.width, dtype=bool)
-    return shape.terms.gather(shape.columns[1] @ zero[: len(shape)]) > 0
+    return np.asarray(shape.terms.gather(shape.columns[1] @ zero[: len(shape)]) > 0)
 
 
 class BoundRows:
@@ -176,7 +176,7 @@ class BoundRows:
         """The rows that are squares at their anchor, where no finite multiplier would do."""
         curved = slice(len(self._slope), None)
         sums = self._rate * x[self.variable[curved]] + self._offset
-        return self.rows[curved][self._squared & (sums >= self._anchor)]
+        return np.asarray(self.rows[curved][self._squared & (sums >= self._anchor)])
 
     def price(
         self, box: Box, x: Floats, slopes: Floats, multipliers: Floats

@@ -36,8 +36,8 @@ def relative_gap(program: Program, x: Floats, value: float, bound: float) -> flo
     if not (np.isfinite(value) and np.isfinite(bound)):
         return np.inf
     # An objective that cancels to nothing is compared with the size of its parts.
-    goal = program.objective
-    parts = max(own.magnitudes(x).max(initial=0.0) for own in (goal.shape.squares, *goal.raw))
+    raw = [rows.magnitudes(x) for rows in program.objective.raw]
+    parts = np.concatenate([program.objective.shape.squares.magnitudes(x), *raw]).max()
     size = max(abs(value), 1e-6 * parts)
     if program.objective.raw and abs(value) <= 1e-9 * parts:
         # Nothing refines a raw objective, so this is as near to zero as a solver comes.

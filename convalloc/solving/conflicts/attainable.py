@@ -33,6 +33,8 @@ class Attainable:
         self._suspects = whole.weights != 0
         # Every row's search starts at the same proof, so its first steps can share a curvature.
         self._curvatures: CurvatureCache = {}
+        # If the last row was no cure: the proof that the others conflict without it.
+        self._last_proof: Verdict | None = None
 
     @np.errstate(over="ignore", invalid="ignore", divide="ignore")
     def limit_of(self, row: int) -> float:
@@ -41,14 +43,20 @@ class Attainable:
         others[row] = False
         if not self._suspects[row]:
             return np.nan
-        if self._prover.proved_miss(others, self._whole.weights) > CLEAR_MISS:
-            return np.nan
-        if (limit := self._by_shifting(row, others)) is not None:
+        for proof in filter(None, (self._whole, self._last_proof)):
+            if self._prover.proved_miss(others, proof.weights) > CLEAR_MISS:
+                return np.nan
+        # Shifting is slow to fail, so after a row that was no cure, the next is checked first.
+        shifts_first = self._last_proof is None
+        if shifts_first and (limit := self._by_shifting(row, others)) is not None:
             return limit
-        verdict = self._prover.check(others, self._whole.weights)
-        if verdict.point is None:
+        verdict = self._prover.check(others, (self._last_proof or self._whole).weights)
+        self._last_proof = None if verdict.feasible else verdict
+        if not verdict.feasible:
             self._suspects &= verdict.weights != 0
             return np.nan
+        if not shifts_first and (limit := self._by_shifting(row, others)) is not None:
+            return limit
         return self._by_minimising(row, others, verdict)
 
     def _by_shifting(self, row: int, others: Flags) -> float | None:

@@ -17,6 +17,7 @@ from convalloc.solving.rules.rows import Own, own_variables
 
 # Limits on the very edge of the possible are widened by this much, far within the certificate.
 _EDGE = 2e-9
+_ROUNDING = 1e-11
 
 
 @np.errstate(over="ignore", invalid="ignore", divide="ignore")
@@ -35,7 +36,7 @@ def solve(
     tried: list[Solution] = []
     for found in () if search.box.is_empty else search.candidates(start):
         if found is not None:
-            if found.certified and (found.exact or program.has_raw):
+            if found.certified and (_is_final(found) or program.has_raw):
                 return found
             tried.append(found)
         elif any(earlier.certified for earlier in tried):
@@ -56,6 +57,12 @@ def solve(
         return found
     _raise_if_ill_posed(program, search)
     raise SolveError(_failure(tried, settings))
+
+
+def _is_final(found: Solution) -> bool:
+    """On the edge, limits met to rounding can leave the value below its bound, by any method."""
+    on_edge = found.refined and found.value <= found.bound and found.violation <= _ROUNDING
+    return found.exact or on_edge
 
 
 def _without_rules(

@@ -91,7 +91,12 @@ class _Ties:
     """
 
     def __init__(
-        self, program: Program, bounds: BoundRows, solution: Solution, may_tie: Flags, multipliers: Floats
+        self,
+        program: Program,
+        bounds: BoundRows,
+        solution: Solution,
+        may_tie: Flags,
+        multipliers: Floats,
     ) -> None:
         self._program, x, tangents = program, solution.x, solution.tangents
         self._objective_rows, width, visible = len(program.objective), len(x), len(may_tie)

@@ -1,0 +1,116 @@
+"""Problems at a census, or on the very edge of the possible."""
+
+import re
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+import pytest
+
+import convalloc as ca
+
+SIZES = {"a": 12, "b": 40, "c": 7}
+SD = 5.0
+
+
+def strata(**columns):
+    table = pd.DataFrame({"id": list(SIZES), "N": list(SIZES.values()), **columns})
+    cost = "cost" if "cost" in columns else 1.0
+    return ca.Strata(
+        table, id="id", size="N", cost=cost, variables={"y": ca.Variable(mean=10.0, sd=SD)}
+    )
+
+
+def g1(size, n, rho):
+    return SD**2 * (size - n) ** 2 / (n + 1 / rho - 1)
+
+
+def eblup_variance(rho):
+    return ca.Variance("y", by="id", of="total", estimator=ca.Eblup(rho=rho))
+
+
+def least_size(population, route="auto", **limits):
+    problem = ca.Problem(population, minimize=ca.SampleSize(), subject_to=limits, min_n=1)
+    return problem.solve(route=route)
+
+
+@pytest.mark.parametrize("route", ["conic", "dual"])
+@pytest.mark.parametrize("rho", [0.001, 0.3])
+@pytest.mark.parametrize("short", [0.0, 1e-6, 1e-3, 2.0])
+def test_eblup_limits_near_a_census(route, rho, short):
+    limits = {label: g1(size, size - short, rho) for label, size in SIZES.items()}
+    result = least_size(strata(), route, areas=eblup_variance(rho) <= limits)
+    assert list(SIZES.values()) - result.n.to_numpy() == pytest.approx(short, rel=1e-5, abs=0)
+
+
+def test_eblup_prices():
+    result = least_size(
+        strata(), areas=eblup_variance(0.3) <= {"a": 0, "b": g1(40, 30, 0.3), "c": 0}
+    )
+    prices = result.constraints.query("name == 'areas'").set_index("group")["shadow_price"]
+    slope = (g1(40, 30 + 1e-5, 0.3) - g1(40, 30 - 1e-5, 0.3)) / 2e-5
+    assert prices["b"] == pytest.approx(1 / slope, rel=1e-6)
+    # The variance is level at a census, so no finite price is right.
+    assert prices[["a", "c"]].isna().all()
+
+
+@pytest.mark.parametrize("rho", [0.001, 0.3])
+def test_g1_is_zero_at_a_census_and_only_there(rho):
+    assert ca.Problem(strata(), minimize=ca.G1("y", rho=rho)).solve().objective == 0
+    result = least_size(strata(), none=ca.G1("y", rho=rho) <= 0)
+    assert result.n.to_dict() == SIZES
+
+
+def test_a_constant_domain_has_no_variance():
+    cells = pd.DataFrame(
+        {"id": "s", "domain": ["u", "v"], "N": [3, 40], "mean": [0.1, 2.0], "sd": [0.0, 1.0]}
+    )
+    variables = {"y": ca.Variable(mean="mean", sd="sd")}
+    population = ca.Strata.from_cells(
+        cells, strata="id", size="N", variables=variables, response_rate=0.9
+    )
+    result = least_size(population, exact=ca.Variance("y", by="domain") <= {"u": 0, "v": 1e6})
+    assert result.objective == pytest.approx(1)
+
+
+@pytest.mark.parametrize(("short", "status"), [(1e-10, "optimal"), (1e-7, "infeasible")])
+def test_bounds_that_cross_by_rounding_meet(short, status):
+    each = ca.SampleSize(by="id")
+    assert least_size(strata(), least=each >= 5, most=each <= 5 * (1 - short)).status == status
+    ceilings = {label: size * (1 - short) for label, size in SIZES.items()}
+    assert least_size(strata(), exact=ca.Variance("y") <= 0, most=each <= ceilings).status == status
+
+
+def test_an_equality_with_one_attainable_value():
+    population, budget = strata(cost=3.0), ca.Cost() == 100
+    result = least_size(population, total=ca.SampleSize() == 40, budget=budget)
+    attainable = result.conflict.set_index("name")["attainable"]["total"]
+    shown = float(re.search(r"40 units to ([\d.]+)", result.explanation)[1])
+    for value in (attainable, shown):
+        again = least_size(population, total=ca.SampleSize() == value, budget=budget)
+        assert again.objective == pytest.approx(100 / 3, rel=1e-8)
+
+
+@pytest.mark.parametrize("short", [0, 1e-12, 1e-9, 3e-9])
+def test_a_budget_equal_to_the_least_cost(short):
+    size, cost, variance = np.array(list(SIZES.values())), np.array([1.0, 9.0, 4.0]), 2.0
+    spread = size / size.sum() * SD
+    n = spread / np.sqrt(cost) * (spread @ np.sqrt(cost)) / (variance + SD**2 / size.sum())
+    result = least_size(
+        strata(cost=cost),
+        precision=ca.Variance("y") <= variance,
+        budget=ca.Cost() == cost @ n * (1 - short),
+    )
+    assert result.n.to_numpy() == pytest.approx(n, rel=1e-3)
+
+
+@pytest.mark.parametrize(("short", "status"), [(0, "optimal"), (1e-6, "infeasible")])
+def test_a_zero_variance_beside_a_rule(short, status):
+    # A census of a and c leaves b at least half of the largest stratum's 12.
+    result = least_size(
+        strata(region=["x", "z", "x"]),
+        exact=ca.Variance("y", by="region") <= {"x": 0, "z": 100},
+        even=ca.CvxpyConstraint(lambda design: cp.max(design.n) <= 2 * cp.min(design.n)),
+        total=ca.SampleSize() <= 25 * (1 - short),
+    )
+    assert result.status == status
