@@ -38,7 +38,8 @@ class Loosener:
     """Works in each limit's own units: a CV of 6% loosened by 0.1 becomes 6.6%."""
 
     def __init__(self, compiled: Compiled, settings: Settings) -> None:
-        self._compiled, self._settings = compiled, replace(settings, route="auto", prefer_dual=True)
+        self._compiled = compiled
+        self._settings = replace(settings, route="auto", prefer_dual=True, chained=True)
         self._blocks, self._stated = compiled.in_row_order, compiled.limits
         self._equal = compiled.program.equal
         self._is_reciprocal = self._per_row([block.power < 0 for block in self._blocks]) > 0

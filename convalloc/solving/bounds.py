@@ -42,7 +42,7 @@ def zero_variances(program: Program, kept: Flags) -> Flags:
     zero[len(shape) :] = False
     if zero.any():
         zero[: len(shape)] &= shape.curved & (shape.squares.magnitudes(program.upper) == 0)
-    return zero
+    return np.asarray(zero)
 
 
 def census_needed(program: Program, kept: Flags) -> Flags:

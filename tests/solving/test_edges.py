@@ -114,3 +114,16 @@ def test_a_zero_variance_beside_a_rule(short, status):
         total=ca.SampleSize() <= 25 * (1 - short),
     )
     assert result.status == status
+
+
+def test_a_zero_variance_takes_even_a_stratum_that_hardly_varies():
+    table = pd.DataFrame(
+        {"id": list(SIZES), "N": list(SIZES.values()), "region": list("xzx"), "sd": [5, 5, 1e-15]}
+    )
+    variables = {"y": ca.Variable(mean=10.0, sd="sd")}
+    result = least_size(
+        ca.Strata(table, id="id", size="N", variables=variables),
+        exact=ca.Variance("y", by="region") <= {"x": 0, "z": 100},
+        total=ca.SampleSize() == 30,
+    )
+    assert result.n.to_dict() == pytest.approx({"a": 12, "b": 11, "c": 7})

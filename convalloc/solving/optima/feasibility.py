@@ -209,9 +209,9 @@ class Prover:
     def _by_minimax(self, box: Box, kept: Flags) -> Verdict:
         """The same by every method there is, with an equality as two inequalities."""
         general, scale = kept & ~self.bounds.is_bound, self.program.scale
-        if general[self._raw].any():
-            # Nothing refines the solver's answer, so it must not be left to find a census itself.
-            census = census_needed(self.program, general)
+        census = census_needed(self.program, general)
+        if (box.upper == self.program.upper)[census].all():
+            # A variance of zero needs a census, which a solver would only come near to.
             box = replace(box, lower=np.where(census, box.upper, box.lower))
         for _ in range(2 if self.program.has_raw else 1):
             minimax = Minimax.of(
@@ -232,6 +232,8 @@ class Prover:
         self, minimax: Minimax, found: Solution, box: Box, kept: Flags
     ) -> Verdict | None:
         general, weights = kept & ~self.bounds.is_bound, minimax.weights(found)
+        # These rows narrowed the box, so any proof rests on them too.
+        weights[zero_variances(self.program, general) & (weights == 0)] = 1e-300
         if not minimax.program.has_raw:
             return self._verdict(box, general, found.x, weights)
         point = np.where(census_needed(self.program, general), box.upper, found.x)
@@ -249,7 +251,6 @@ class Prover:
         wider = Lagrangian(minimax.program, self.bounds.box(weights != 0), proof)
         if not wider.bound(found.x) - 1 > PROVED_MISS:
             weights[kept & self.bounds.is_bound & (weights == 0)] = 1e-300
-        weights[zero_variances(self.program, general) & (weights == 0)] = 1e-300
         # A rule also keeps x inside its domain, which takes no multiplier on its rows.
         confines = [np.full(len(own), bool(own.source.domain)) for own in self.program.rows.raw]
         weights[self._raw][np.concatenate(confines) & (kept & (weights == 0))[self._raw]] = 1e-300

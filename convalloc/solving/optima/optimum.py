@@ -49,6 +49,8 @@ class Settings:
     solver: str = "CLARABEL"
     # For work that solves many similar programmes, whatever their size.
     prefer_dual: bool = False
+    # For programmes whose answers set the next one's limits, so that misses on the edge add up.
+    chained: bool = False
 
 
 class Search:

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from convalloc._arrays import Floats
+from convalloc._arrays import Floats, ratio
 from convalloc.errors import InputError, NonConvexError, SolveError
-from convalloc.solving.bounds import FLOOR
+from convalloc.solving.bounds import FLOOR, census_needed, zero_variances
 from convalloc.solving.certificate import relative_gap
 from convalloc.solving.optima.feasibility import Prover, Verdict, least_miss_own
 from convalloc.solving.optima.optimum import Search, Settings
@@ -53,7 +53,11 @@ def solve(
     verdict = verdict or Prover(program, settings).check(program.hard)
     if not verdict.feasible:
         return verdict
-    if found := _on_the_edge(program, settings, verdict, search):
+    rooms = [max(verdict.miss + _ROUNDING, _EDGE / 2)] * settings.chained + [verdict.miss + _EDGE]
+    for room in rooms:
+        if found := _on_the_edge(program, settings, verdict, search, room):
+            return found
+    if found := _with_census_fixed(program, settings):
         return found
     _raise_if_ill_posed(program, search)
     raise SolveError(_failure(tried, settings))
@@ -121,11 +125,11 @@ def _raise_if_ill_posed(program: Program, search: Search | RuleSearch) -> None:
 
 
 def _on_the_edge(
-    program: Program, settings: Settings, verdict: Verdict, search: Search | RuleSearch
+    program: Program, settings: Settings, verdict: Verdict, search: Search | RuleSearch, room: float
 ) -> Solution | None:
     """With only one feasible point there may be no multipliers. A hair more room gives some."""
     widened = program.hard & ~search.bounds.is_bound & ~program.equal & (program.limit != 0)
-    limit = program.limit + widened * (verdict.miss + _EDGE) * program.scale
+    limit = program.limit + widened * room * program.scale
     # An equality cannot be widened, so it moves to where the verdict's point meets it.
     assert verdict.point is not None
     there = program.given(verdict.own).rows.values(verdict.point)
@@ -138,6 +142,23 @@ def _on_the_edge(
             if found.certified:
                 return found
     return None
+
+
+def _with_census_fixed(program: Program, settings: Settings) -> Solution | None:
+    """A zero variance needs a census even of strata that add too little for a solver to notice."""
+    lower = np.where(census_needed(program, program.hard), program.upper, program.lower)
+    if (lower == program.lower).all():
+        return None
+    found = solve(replace(program, lower=lower), settings)
+    if not isinstance(found, Solution):
+        return None
+    # What holds those strata up is the variance, so it takes over their price.
+    rows, slopes = found.multipliers.rows.copy(), found.box_slopes
+    for row in np.flatnonzero(zero_variances(program, program.hard)):
+        falls = -program.rows.shape.take(np.array([row])).jacobian(found.x).toarray()[0]
+        added = ratio(np.maximum(slopes, 0), np.maximum(falls, 0)).max()
+        rows[row], slopes = rows[row] + added, slopes - added * falls
+    return replace(found, multipliers=replace(found.multipliers, rows=rows), box_slopes=slopes)
 
 
 def _failure(tried: list[Solution], settings: Settings) -> str:
