@@ -18,7 +18,8 @@ from convalloc._arrays import (
 )
 from convalloc.errors import InputError, NonConvexError
 from convalloc.measures.labelled import LabelledRows
-from convalloc.solving.shape import Shape, Terms
+from convalloc.solving.shape import Shape
+from convalloc.solving.terms import Terms
 from convalloc.tables.table import label_of
 
 

@@ -82,6 +82,7 @@ class Diagnosis:
             for members in islice(search.conflicts(verdict), most)
         ]
         self.may_be_more = len(self._conflicts) == most and search.may_be_more()
+        self.is_irreducible = search.all_decided
 
     def _entry(self, member: conflicts.Member) -> _Entry:
         row = int(member.rows[0])

@@ -131,10 +131,10 @@ def infeasible(solved: Solved) -> Contents:
     facts |= dict.fromkeys(("objective", "lower_bound", "sample_size", "cost", "integer"))
     facts |= {"certificate": None, "safety": None, "allocation": [], "constraints": []}
     facts["measures"] = []
+    fewer = ", and without any one of them the rest can" * solved.diagnosis.is_irreducible
     note = (
-        "The rows of a conflict cannot all hold, and without any one of them the rest can."
-        " Attainable is the nearest value of that limit alone that makes the whole problem"
-        " feasible."
+        f"The rows of a conflict cannot all hold{fewer}. Attainable is the nearest value of that"
+        " limit alone that makes the whole problem feasible."
     )
     order = np.lexsort((table["attainable"].isna(), table["conflict"]))
     shown = ("conflict",) * bool(table["conflict"].max() > 1) + ("row", "limit", "attainable")

@@ -25,7 +25,8 @@ from convalloc._arrays import (
     sums,
     with_entries,
 )
-from convalloc.solving.shape import Shape, Terms
+from convalloc.solving.shape import Shape
+from convalloc.solving.terms import Terms
 
 _MOST_STEPS = 100
 _MOST_ROUNDS = 6

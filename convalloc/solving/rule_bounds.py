@@ -25,7 +25,8 @@ from convalloc.solving.certificate import admissible
 from convalloc.solving.lagrangian import WeightedSum, lower_bound
 from convalloc.solving.program import Multipliers, Program
 from convalloc.solving.rules.tangents import Tangents, Weights, balance, tangents_of
-from convalloc.solving.shape import Shape, Terms, stack
+from convalloc.solving.shape import Shape, stack
+from convalloc.solving.terms import Terms
 
 if TYPE_CHECKING:
     from convalloc.solving.rules.lifting import Lifted

@@ -23,7 +23,8 @@ from convalloc._arrays import (
 )
 
 if TYPE_CHECKING:
-    from convalloc.solving.shape import Shape, Terms
+    from convalloc.solving.shape import Shape
+    from convalloc.solving.terms import Terms
 
 # Parts that agree to this share are meant to cancel.
 _ROUNDING = 4e-15

@@ -134,3 +134,12 @@ def test_a_group_meets_the_groups_inside_it(count):
     assert shares.max() == pytest.approx(most, rel=1e-6)
     with pytest.raises(ca.InputError, match="different rows"):
         with_rule(problem, ca.SampleSize(by="kind") <= ca.SampleSize(by="region"))
+
+
+def test_quotients_that_conflict_at_any_sample_size_are_named(retail_problem):
+    """The largest provinces hold far more than 12%, so no such sample is nearly proportional."""
+    limits = {"share": QUOTIENTS["share"][0] <= 0.12, "effect": ca.WeightingEffect() <= 1.02}
+    limits |= {"spread": ca.WeightRatio() <= 2, "total": ca.SampleSize() <= 4000}
+    result = retail_problem.with_limits(limits).solve()
+    assert "share" in set(result.conflict["name"])
+    assert "without any one of them" in " ".join(str(result).split())

@@ -13,7 +13,8 @@ from convalloc.population.designs.base import LinkingRows, Unknown
 from convalloc.population.designs.one_stage import OneStage
 from convalloc.population.estimands import Linearised, Total
 from convalloc.population.strata import design_of, population_of, strata_of
-from convalloc.solving.shape import Shape, Terms
+from convalloc.solving.shape import Shape
+from convalloc.solving.terms import Terms
 from convalloc.tables.moments import Moments
 from tests.fieldwork import PROBLEMS
 

@@ -10,6 +10,7 @@ import convalloc as ca
 from convalloc.problem.inside import compiled_of
 from convalloc.solving.bounds import BoundRows
 from convalloc.solving.optima.conic import ConicModel
+from convalloc.solving.optima.feasibility import Prover
 from convalloc.solving.program import Multipliers
 from convalloc.solving.rule_bounds import prove
 from convalloc.solving.rules.rows import Own
@@ -202,3 +203,14 @@ def test_a_row_that_holds_is_not_shown_above_its_limit(retail_problem):
         shown = str(with_rule(retail_problem, ca.WeightRatio() <= most).solve())
         assert f"{most}.00001" not in shown
         assert "6.001%" not in shown
+
+
+def test_a_conflict_is_reported_even_if_its_parts_cannot_be_decided(retail_problem, monkeypatch):
+    result = retail_problem.with_limits({"total": ca.SampleSize() <= 3000}).solve()
+
+    def undecided(*arguments, **options):
+        raise ca.SolveError("undecided")
+
+    monkeypatch.setattr(Prover, "check", undecided)
+    assert {"canada", "total"} <= set(result.conflict["name"])
+    assert "without any one of them" not in " ".join(str(result).split())

@@ -12,7 +12,8 @@ from convalloc.population.estimands import Estimand, Linearised
 from convalloc.population.grouping import Grouping
 from convalloc.population.households import HouseholdParts, Households
 from convalloc.population.parts import Parts
-from convalloc.solving.shape import Shape, Terms, add
+from convalloc.solving.shape import Shape, add
+from convalloc.solving.terms import Terms
 
 Weighting: TypeAlias = Literal["proportional", "half"]
 

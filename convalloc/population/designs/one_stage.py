@@ -9,7 +9,8 @@ from convalloc.population.designs.base import Drawn, SamplingDesign, Unknown
 from convalloc.population.estimands import Estimand, Linearised
 from convalloc.population.grouping import Grouping
 from convalloc.population.parts import Parts
-from convalloc.solving.shape import Shape, Terms
+from convalloc.solving.shape import Shape
+from convalloc.solving.terms import Terms
 from convalloc.tables.table import Table
 
 

@@ -43,22 +43,36 @@ class ConflictSearch:
         self._settings = settings
         self.prover = Prover(program, settings)
         self._remaining = program.hard.copy()
+        # If not, a conflict may have a member that it does not need.
+        self.all_decided = True
 
     def conflicts(self, whole: Verdict) -> Iterator[list[Member]]:
         """Conflicts that share no row, starting from the verdict on all the hard rows."""
-        remaining, verdict = self._remaining, whole
-        while not verdict.feasible:
+        remaining = self._remaining
+        verdict: Verdict | None = whole
+        while verdict is not None:
             proof = self._shrunk(self._without_background(remaining, verdict))
             members = self._members(self._by_contribution(proof))
             essential = self._essential(members, whole) if verdict is whole else {}
             members = self._irreducible(members, essential, proof.weights)
             remaining[np.concatenate(members)] = False
             yield [Member(rows, essential.get(int(rows[0]), np.nan)) for rows in members]
-            verdict = self.prover.check(remaining)
+            verdict = self._proof_against(remaining)
 
     def may_be_more(self) -> bool:
         """Whether the rows outside the conflicts found so far still conflict."""
-        return not self.prover.check(self._remaining).feasible
+        return self._proof_against(self._remaining) is not None
+
+    def _proof_against(
+        self, kept: Flags, start: Floats | None = None, early: bool = True
+    ) -> Verdict | None:
+        """None if the rows can hold, or if that cannot be decided: the conflict stands anyway."""
+        try:
+            verdict = self.prover.check(kept, start, early)
+        except SolveError:
+            self.all_decided = False
+            return None
+        return None if verdict.feasible else verdict
 
     def _without_background(self, kept: Flags, verdict: Verdict) -> Verdict:
         """A proof that needs no background row, if there is one; else the verdict as it is."""
@@ -67,13 +81,12 @@ class ConflictSearch:
             without[block.rows] &= not block.background
         if np.isinf(verdict.miss) or not verdict.weights[kept & ~without].any():
             return verdict
-        other = self.prover.check(without, verdict.weights)
-        return verdict if other.feasible else self._sharpened(other)
+        other = self._proof_against(without, verdict.weights)
+        return verdict if other is None else self._sharpened(other)
 
     def _sharpened(self, verdict: Verdict) -> Verdict:
         """The strongest proof from a verdict's own rows, which leaves most room to drop some."""
-        stronger = self.prover.check(verdict.weights != 0, verdict.weights, early=False)
-        return verdict if stronger.feasible else stronger
+        return self._proof_against(verdict.weights != 0, verdict.weights, early=False) or verdict
 
     def _shrunk(self, verdict: Verdict) -> Verdict:
         """Drop the rows that matter least, while the same weights still prove a conflict."""
@@ -131,13 +144,12 @@ class ConflictSearch:
     def _irreducible(
         self, members: list[Ints], essential: dict[int, float], weights: Floats
     ) -> list[Ints]:
-        """Test each member by leaving it out. What stays has a feasible point to show for it."""
+        """Test each member by leaving it out. It goes only if the others are proved to conflict."""
         kept = self._mask(members)
         for rows in members:
             if not kept[rows].any() or (len(rows) == 1 and int(rows[0]) in essential):
                 continue
             others = kept & ~self._mask([rows])
-            verdict = self.prover.check(others, weights)
-            if not verdict.feasible:
+            if (verdict := self._proof_against(others, weights)) is not None:
                 kept, weights = others, verdict.weights
         return sorted((rows for rows in members if kept[rows].any()), key=lambda rows: rows[0])

@@ -15,7 +15,14 @@ import numpy as np
 
 from convalloc._arrays import Flags, Floats, entry_rows, ratio, zeros
 from convalloc.errors import SolveError
-from convalloc.solving.bounds import PROVED_MISS, BoundRows, Box, census_needed, zero_variances
+from convalloc.solving.bounds import (
+    FLOOR,
+    PROVED_MISS,
+    BoundRows,
+    Box,
+    census_needed,
+    zero_variances,
+)
 from convalloc.solving.lagrangian import WeightedSum, lower_bound
 from convalloc.solving.optima.dual import Dual, Iterate, first_guess
 from convalloc.solving.optima.minimax import Minimax
@@ -94,6 +101,10 @@ class Prover:
                 verdict = verdict or self._by_newton(box, general, None, early)
             if verdict:
                 return verdict
+        elif (box.lower <= FLOOR).all():
+            # Rules on shares or ratios may hold only for an empty sample, which no solver reaches.
+            if (self.program.violations(0 * box.lower)[kept] <= 0).all():
+                return Verdict(0 * box.lower, np.zeros(len(kept)), 0.0, self.program.raw[0].own)
         return self._by_minimax(box, kept)
 
     def proved_miss(self, kept: Flags, weights: Floats) -> float:

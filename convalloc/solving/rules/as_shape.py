@@ -11,7 +11,8 @@ from convalloc.solving.rules.lifting import LinearForm
 from convalloc.solving.rules.rescaling import repeats_much
 from convalloc.solving.rules.rows import INVERSE, RawRows, X, own_variables
 from convalloc.solving.rules.trees import is_variable, nodes, rewritten, substituted
-from convalloc.solving.shape import Shape, Terms
+from convalloc.solving.shape import Shape
+from convalloc.solving.terms import Terms
 
 
 def as_shape(rows: RawRows, upper: Floats, equal: bool) -> Shape | None:

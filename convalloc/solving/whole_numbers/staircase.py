@@ -19,7 +19,8 @@ from convalloc._arrays import (
     row_counts,
     scale_rows,
 )
-from convalloc.solving.shape import Shape, Terms
+from convalloc.solving.shape import Shape
+from convalloc.solving.terms import Terms
 from convalloc.solving.whole_numbers.grid import Grid
 from convalloc.solving.whole_numbers.linear_model import LinearModel, added
 

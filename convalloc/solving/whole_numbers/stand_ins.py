@@ -26,7 +26,8 @@ from convalloc.solving.program import Multipliers, Solution
 from convalloc.solving.rules.linked import Linked
 from convalloc.solving.rules.rows import Own
 from convalloc.solving.rules.tangents import Tangents
-from convalloc.solving.shape import Shape, Terms, add
+from convalloc.solving.shape import Shape, add
+from convalloc.solving.terms import Terms
 from convalloc.solving.whole_numbers.grid import Grid
 from convalloc.solving.whole_numbers.whole_program import TOLERANCE, WholeProgram
 
