@@ -101,10 +101,9 @@ class Prover:
                 verdict = verdict or self._by_newton(box, general, None, early)
             if verdict:
                 return verdict
-        elif (box.lower <= FLOOR).all():
-            # Rules on shares or ratios may hold only for an empty sample, which no solver reaches.
-            if (self.program.violations(0 * box.lower)[kept] <= 0).all():
-                return Verdict(0 * box.lower, np.zeros(len(kept)), 0.0, self.program.raw[0].own)
+        # Rules on shares or ratios may hold only for an empty sample, which no solver reaches.
+        elif (box.lower <= FLOOR).all() and self.program.violations(0 * box.lower)[kept].max() <= 0:
+            return Verdict(0 * box.lower, np.zeros(len(kept)), 0.0, self.program.raw[0].own)
         return self._by_minimax(box, kept)
 
     def proved_miss(self, kept: Flags, weights: Floats) -> float:
