@@ -42,6 +42,7 @@ class Loosener:
         self._settings = replace(settings, route="auto", prefer_dual=True, chained=True)
         self._blocks, self._stated = compiled.in_row_order, compiled.limits
         self._equal = compiled.program.equal
+        self._is_quotient = self._per_row([block.is_quotient for block in self._blocks]) > 0
         self._is_reciprocal = self._per_row([block.power < 0 for block in self._blocks]) > 0
         # Which way each limit moves to give its row room. An equality's other side is opposite.
         self._outwards = self._per_row(
@@ -108,10 +109,17 @@ class Loosener:
             if not isinstance(found, Solution):
                 return best or found
             at, start = Point(found.x, found.own), found.multipliers
-            needed = float(self._needed(at)[giving].max())
+            by_row = self._needed(at)
+            needed = float(by_row[giving].max())
             critical = np.zeros(len(giving), dtype=bool)
             critical[minimax.origin[found.multipliers.objective > 1e-7]] = True
-            settled = best is not None and needed >= best.amount - 1e-10 * (1 + abs(needed))
+            same = 1e-10 * (1 + abs(needed))
+            settled = best is not None and needed >= best.amount - same
+            # If the rows that hold this answer all need the same share, another round would only
+            # rescale their multipliers. A quotient's row changes with its limit, so not for those.
+            holding = minimax.origin[found.multipliers.objective > 1e-9]
+            if found.refined and np.isfinite(needed) and not self._is_quotient[holding].any():
+                settled |= bool((by_row[holding] >= needed - same).all())
             if best is None or needed < best.amount:
                 best = Loosened(needed, at, critical)
             if settled or needed <= 0:
