@@ -9,6 +9,7 @@ from convalloc._arrays import Flags, Floats
 from convalloc.errors import SolveError
 from convalloc.model.blocks import Point
 from convalloc.model.compiled import Compiled
+from convalloc.solving.bounds import PROVED_MISS
 from convalloc.solving.optima.feasibility import Prover, Verdict
 from convalloc.solving.optima.minimax import Minimax
 from convalloc.solving.optima.optimum import Settings
@@ -20,6 +21,12 @@ from convalloc.solving.rules.rows import own_variables
 # Keeps a loosened problem off the very edge of the possible, where it would have no prices.
 MARGIN = 1e-7
 _MOST_ROUNDS = 30
+# On an edge, a miss of 1e-8 in one limit can buy 1e-4 of another. These shares give that back.
+_EXTRA_SHARES = (0.0, 1e-6, 1e-5, 1e-4, 1e-3)
+TOO_LITTLE_ROOM = (
+    "The limits that gave way first leave too little room to settle the rest."
+    " Give fewer limits a priority, or loosen a hard limit slightly."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,16 +176,23 @@ def with_priorities(compiled: Compiled, settings: Settings) -> InForce:
             loosened = loosener.least(limits, kept, giving)
             if isinstance(loosened, Verdict):
                 if (limits != compiled.limits).any():
-                    raise SolveError(
-                        "The limits that gave way first leave too little room to settle the rest."
-                        " Give fewer limits a priority, or loosen a hard limit slightly."
-                    )
+                    raise SolveError(TOO_LITTLE_ROOM)
                 # The hard limits conflict among themselves, and only they should be named.
                 penalty = np.where(priorities > 0, 0.0, program.penalty)
                 return InForce(
                     replace(compiled.program, penalty=penalty), compiled.limits, priorities
                 )
             fixed = loosened.critical if rounds_left and loosened.critical.any() else giving
-            limits = np.where(fixed, loosener.limits_after(loosened), limits)
-            program, giving = compiled.program_at(limits), giving & ~fixed
+            giving = giving & ~fixed
+            for extra in _EXTRA_SHARES:
+                limits = np.where(fixed, loosener.limits_after(loosened, extra), limits)
+                program = compiled.program_at(limits)
+                if _can_hold(program, kept & ~giving, loosened.point, settings):
+                    break
     return InForce(program, limits, priorities)
+
+
+def _can_hold(program: Program, rows: Flags, likely: Point, settings: Settings) -> bool:
+    if program.given(likely.own).violations(likely.x)[rows].max() <= PROVED_MISS:
+        return True
+    return Prover(program, settings).check(rows).feasible

@@ -7,12 +7,12 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
-from convalloc.errors import InfeasibleError
+from convalloc.errors import InfeasibleError, SolveError
 from convalloc.model import tables
 from convalloc.model.audit import Audit
 from convalloc.model.compiled import Compiled
 from convalloc.model.diagnosis import Diagnosis
-from convalloc.model.loosening import InForce, with_priorities
+from convalloc.model.loosening import TOO_LITTLE_ROOM, InForce, with_priorities
 from convalloc.solving.optima.feasibility import Verdict
 from convalloc.solving.optima.optimum import Settings
 from convalloc.solving.optima.solve import solve
@@ -46,7 +46,11 @@ def solve_model(
         start = None
     outcome = solve(program, settings, start)
     whole = whole or Whole(compiled.statement.quota)
-    return Solved(compiled, in_force, outcome, settings, whole, max_conflicts)
+    solved = Solved(compiled, in_force, outcome, settings, whole, max_conflicts)
+    if solved.gave_way and not solved.is_optimal:
+        # Limits give way only to a design that meets the hard ones, so this is no conflict.
+        raise SolveError(TOO_LITTLE_ROOM)
+    return solved
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,7 @@
 """Problems at a census, or on the very edge of the possible."""
 
 import re
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 import pytest
 
 import convalloc as ca
+from convalloc.model.loosening import Loosener
 
 SIZES = {"a": 12, "b": 40, "c": 7}
 SD = 5.0
@@ -127,3 +129,33 @@ def test_a_zero_variance_takes_even_a_stratum_that_hardly_varies():
         total=ca.SampleSize() == 30,
     )
     assert result.n.to_dict() == pytest.approx({"a": 12, "b": 11, "c": 7})
+
+
+@pytest.fixture
+def giving_too_little(monkeypatch, retail_problem):
+    """On an edge, a solver's slight misses make a limit seem to need less room than it does."""
+    honest = Loosener.least
+
+    def solve(by):
+        def least(*arguments):
+            found = honest(*arguments)
+            return replace(found, amount=found.amount - by)
+
+        monkeypatch.setattr(Loosener, "least", least)
+        limits = {"canada": (ca.CV() <= 0.06).soft(priority=1), "total": ca.SampleSize() <= 3000}
+        return retail_problem.with_limits(limits).solve()
+
+    return solve
+
+
+def test_a_limit_that_gave_way_a_hair_too_little_gives_a_hair_more(giving_too_little):
+    values = [
+        giving_too_little(by).constraints.set_index("name").loc["canada", "value"]
+        for by in (0.0, 5e-6)
+    ]
+    assert values[1] == pytest.approx(values[0], rel=1e-5)
+
+
+def test_limits_that_could_give_way_are_never_called_a_conflict(giving_too_little):
+    with pytest.raises(ca.SolveError, match="too little room"):
+        giving_too_little(0.05)
