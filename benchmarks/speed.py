@@ -100,12 +100,13 @@ def other_work(found: dict[tuple[str, str], dict[str, Any]], cap: float) -> None
             line(work, f"{run['solves']:.0f} solves ({run['members']} members)")
 
 
-def with_rules(found: dict[tuple[str, str], dict[str, Any]], cap: float) -> None:
+def with_rules(cap: float) -> None:
     heading("Strata", "Rule", "Solve, in baseline solves", "Whole numbers, in solves", "Their gap")
     for name in ("1000", "10000"):
+        baseline = job(cap, "solve", BASELINE, name)
         for kind in ("norm", "squares", "weight ratio"):
             run = job(cap, "rule", name, kind)
-            ratio = run["seconds"] / found[name, BASELINE]["seconds"]
+            ratio = run["seconds"] / baseline["seconds"]
             figures = f"{ratio:.1f}", f"{run['whole']:.1f}", f"{run['gap']:.3%}"
             line(f"{int(name):,}", kind, *figures)
 
@@ -114,13 +115,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cap", type=float, default=120, help="seconds allowed for each process")
     parser.add_argument("--quick", action="store_true", help="only the two smallest cases")
+    parser.add_argument("--rules", action="store_true", help="time problems with rules instead")
     options = parser.parse_args()
     print(f"{platform.platform()}, {os.cpu_count()} cores, Python {platform.python_version()}")
+    if options.rules:
+        with_rules(options.cap)
+        return
     names = ["schools", "1000", "10000", "100000", "1000000"]
     found = side_by_side(names[:2] if options.quick else names, options.cap)
     if not options.quick:
         other_work(found, options.cap)
-        with_rules(found, options.cap)
 
 
 if __name__ == "__main__":
