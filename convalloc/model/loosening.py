@@ -120,12 +120,12 @@ class Loosener:
             needed = float(by_row[giving].max())
             critical = np.zeros(len(giving), dtype=bool)
             critical[minimax.origin[found.multipliers.objective > 1e-7]] = True
-            same = 1e-10 * (1 + abs(needed))
+            same = max(1e-10, found.gap) * (1 + abs(needed))
             settled = best is not None and needed >= best.amount - same
             # If the rows that hold this answer all need the same share, another round would only
             # rescale their multipliers. A quotient's row changes with its limit, so not for those.
             holding = minimax.origin[found.multipliers.objective > 1e-9]
-            if found.refined and np.isfinite(needed) and not self._is_quotient[holding].any():
+            if np.isfinite(needed) and not self._is_quotient[holding].any():
                 settled |= bool((by_row[holding] >= needed - same).all())
             if best is None or needed < best.amount:
                 best = Loosened(needed, at, critical)

@@ -40,8 +40,8 @@ def solve(
                 return found
             tried.append(found)
         elif any(earlier.certified for earlier in tried):
-            # A method has ended. Only the conic route, if still to come, may improve on it.
-            if settings.route != "auto" or tried[-1].route == "conic":
+            # A method has ended. The conic route may improve on it, if that is worth its time.
+            if settings.route != "auto" or settings.chained or tried[-1].route == "conic":
                 break
         elif verdict is None:
             # Before another method is tried, make sure that there is an optimum to find.
