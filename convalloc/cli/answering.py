@@ -1,7 +1,5 @@
 """Commands that answer one problem: solve, evaluate, repair, bethel and draw."""
 
-import os
-import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -9,13 +7,14 @@ import typer
 from typer import Argument, Option
 
 from convalloc.cli import options as shared
-from convalloc.cli.output import INFEASIBLE, Output, say
+from convalloc.cli.output import INFEASIBLE, Output, print_table, say, write_table
 from convalloc.cli.reading import (
     Encoding,
     advising_options,
     allocation_table,
     given,
     number_or_percentage,
+    refuse_piped,
 )
 from convalloc.errors import InputError
 
@@ -107,6 +106,8 @@ def repair(
     from convalloc.problem_files.rewriting import with_limits_of
     from convalloc.tables.writing import write_whole
 
+    if write_problem is not None:
+        refuse_piped(data)
     source = ProblemFile(problem, data)
     stated = source.problem()
     output = Output(stated, out, as_json, everything)
@@ -149,7 +150,7 @@ def bethel(
     """Solve the strata and errors tables of R2BEAT or SamplingStrata as they are."""
     from convalloc.problem_files.bethel import BethelInput
     from convalloc.problem_files.bethel_output import bethel_tables, problem_text
-    from convalloc.reports.saving import check_table_output, save_table
+    from convalloc.reports.saving import check_table_output, refuse_sample
     from convalloc.tables.files import read_table
     from convalloc.tables.writing import check_target, write_whole
 
@@ -164,7 +165,9 @@ def bethel(
     _refuse_shared_names([*filter(None, tables), *(out or ())])
     for target in filter(None, tables):
         check_table_output(target, output.inputs)
+        refuse_sample(target)
     if write_problem is not None:
+        refuse_piped(data)
         check_target(write_problem, output.inputs, replace=force, suffix=".toml")
         text = problem_text(source, write_problem, given(min_n=min_n, quota=quota))
     search = {"exact": exact, "time_limit": time_limit, "max_conflicts": max_conflicts}
@@ -176,7 +179,7 @@ def bethel(
         names = ("Allocation", "Sensitivity")
         for path, name, table in zip(tables, names, bethel_tables(result), strict=True):
             if path is not None:
-                save_table(table, name, path, output.inputs, replace=True)
+                write_table(table, name, path, output.inputs, replace=True)
                 say(f"Wrote {path}")
     _finish(result, output)
 
@@ -210,8 +213,7 @@ def draw(
     from convalloc.population.strata import population_of
     from convalloc.problem.inside import input_paths, notices_of
     from convalloc.problem_files.problem_file import ProblemFile
-    from convalloc.reports.csv_text import to_csv
-    from convalloc.reports.saving import check_table_output, save_table
+    from convalloc.reports.saving import check_table_output
     from convalloc.studies import drawing
     from convalloc.tables.files import read_table
 
@@ -241,15 +243,7 @@ def draw(
     for notice in (*notices, *cautions):
         say(f"Note: {notice}")
     if out is None:
-        _print_bytes(to_csv(sample))
+        print_table(sample)
     else:
-        save_table(sample, "Sample", out, inputs, replace=force)
+        write_table(sample, "Sample", out, inputs, replace=force)
     say(f"Drew {len(sample):,} units with --seed {seed}" + (f" into {out}" if out else ""))
-
-
-def _print_bytes(content: bytes) -> None:
-    try:
-        sys.stdout.buffer.write(content)
-        sys.stdout.flush()
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

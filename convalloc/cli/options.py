@@ -5,8 +5,16 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from convalloc.cli.reading import rereadable
+
 ProblemPath = Annotated[Path, Argument(metavar="PROBLEM", help="A problem file (TOML).")]
-Data = Annotated[Path | None, Option(help="Use this file for the strata, cells or frame.")]
+Data = Annotated[
+    Path | None,
+    Option(
+        help="Use this file for the strata, cells or frame; - is standard input.",
+        callback=rereadable,
+    ),
+]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 Out = Annotated[
     list[Path] | None,

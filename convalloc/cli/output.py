@@ -2,12 +2,17 @@
 
 import os
 import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from convalloc._words import printable
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from convalloc.problem.outcome import Outcome
     from convalloc.problem.problem import Problem
 
@@ -16,6 +21,45 @@ INFEASIBLE, BAD_INPUT, UNCERTIFIED, INTERRUPTED = 1, 2, 3, 130
 
 def say(message: str) -> None:
     print(printable(message), file=sys.stderr)
+
+
+def print_table(table: "pd.DataFrame") -> None:
+    """As CSV: exactly for a pipe or a file, and with its control characters spelt out if not."""
+    from convalloc.reports.csv_text import to_csv
+
+    content = to_csv(table)
+    if sys.stdout.isatty():
+        lines = content.decode("utf-8-sig").split("\r\n")
+        content = "\n".join(map(printable, lines)).encode(sys.stdout.encoding, "backslashreplace")
+    try:
+        sys.stdout.buffer.write(content)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def write_table(
+    table: "pd.DataFrame", sheet: str, path: Path, inputs: tuple[str, ...], replace: bool
+) -> None:
+    from convalloc.reports.saving import save_table
+
+    with _leaving_no_rows(path):
+        save_table(table, sheet, path, inputs, replace)
+
+
+@contextmanager
+def _leaving_no_rows(path: Path) -> Iterator[None]:
+    """XlsxWriter keeps rows in temporary files, and removes them only if it finishes."""
+    if path.suffix.lower() != ".xlsx":
+        yield
+        return
+    usual = tempfile.tempdir
+    with tempfile.TemporaryDirectory(prefix="convalloc-", ignore_cleanup_errors=True) as folder:
+        try:
+            tempfile.tempdir = folder
+            yield
+        finally:
+            tempfile.tempdir = usual
 
 
 class Output:
@@ -47,7 +91,8 @@ class Output:
         for path in self._out:
             from convalloc.reports.saving import save
 
-            save(contents(outcome), path, self.inputs)
+            with _leaving_no_rows(path):
+                save(contents(outcome), path, self.inputs)
             say(f"Wrote {path}")
         try:
             self._print(outcome)

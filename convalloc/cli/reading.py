@@ -1,17 +1,58 @@
 """Tables and numbers given on the command line."""
 
+import os
 import re
+import shutil
+import stat
+import sys
+import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Context, Option
 
 from convalloc.cli.output import say
 from convalloc.errors import DataError, InputError
 
 Encoding = Annotated[str | None, Option(help="The text's encoding, such as cp1250.")]
+
+_PIPED = "convalloc-piped-"
+
+
+def rereadable(context: Context, path: Path | None) -> Path | None:
+    """The path, or for `-` and other pipes a copy that lasts as long as the command."""
+    is_standard = path == Path("-")
+    if path is None or not (is_standard or _is_pipe(path)):
+        return path
+    if is_standard and (sys.stdin is None or sys.stdin.isatty()):
+        raise InputError("- stands for standard input, but nothing is piped in. Name a file.")
+    try:
+        folder = context.find_root().with_resource(tempfile.TemporaryDirectory(prefix=_PIPED))
+        copy = Path(folder, "standard input" if is_standard else path.name)
+        with (
+            nullcontext(sys.stdin.buffer) if is_standard else path.open("rb") as pipe,
+            copy.open("wb") as file,
+        ):
+            shutil.copyfileobj(pipe, file)
+    except OSError as error:
+        raise InputError(
+            f"The piped table cannot be copied to the temporary folder: {error.strerror or error}."
+            " Save it as a file, and name that."
+        ) from error
+    return copy
+
+
+def _is_pipe(path: Path) -> bool:
+    with suppress(OSError, ValueError):
+        return stat.S_ISFIFO(os.stat(path).st_mode)
+    return False
+
+
+def refuse_piped(path: Path | None) -> None:
+    if path is not None and path.parent.name.startswith(_PIPED):
+        raise InputError("A problem file cannot name a piped table. Save the table as a file.")
 
 
 def given(**options: Any) -> dict[str, Any]:

@@ -9,9 +9,9 @@ import pandas as pd
 
 from convalloc._arrays import Floats
 from convalloc.errors import DataError, InputError
-from convalloc.population.closing_total import drop_closing_total
 from convalloc.population.designs.base import SamplingDesign
 from convalloc.population.population import Population
+from convalloc.population.totals.rows import drop_totals
 from convalloc.tables import ranges
 from convalloc.tables.table import Table
 
@@ -94,7 +94,8 @@ def _from_table(table: Table, id_columns: tuple[str, ...], column: str | None) -
         )
     column = column or sizes_column(table)
     ids = list(id_columns) if own else ["stratum"]
-    drop_closing_total(table, ids, column)
+    table.expect_counts(column, may_be_fractional=True)
+    drop_totals(table, ids, column)
     codes, labels = table.name_rows("stratum", ids)
     sizes = table.numbers(column, ranges.NON_NEGATIVE)
     return pd.Series(sizes, index=pd.Index(labels[codes], dtype=object))

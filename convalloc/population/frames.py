@@ -39,6 +39,7 @@ def read_units(
     values = {name: table.numbers(name, ranges.FINITE, may_be_empty=True) for name in names}
     complete = np.ones(len(table), dtype=bool)
     for name, column in values.items():
+        table.note_codes(name, column, "declare it in missing_codes")
         empty = np.isnan(column)
         if not empty.any():
             continue

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from convalloc._arrays import Floats, Ints, Labels, Matrix, frozen, matrix
-from convalloc.errors import DataError, InputError, unknown
+from convalloc.errors import DataError, InputError
 from convalloc.population.cells import EACH_STRATUM, Cells
 from convalloc.population.parts import Parts
+from convalloc.tables.filters import picked, wanted_labels
 from convalloc.tables.moments import Moments
 from convalloc.tables.ranges import Range
-from convalloc.tables.table import label_of
 
 By: TypeAlias = str | Sequence[str] | None
 Filter: TypeAlias = tuple[tuple[str, tuple[str, ...]], ...]
@@ -34,12 +34,7 @@ def as_names(names: By, what: str) -> tuple[str, ...]:
 def as_filter(where: Where) -> Filter:
     if not isinstance(where, Mapping | tuple | None):
         raise InputError(f"where must map columns to labels, but it is {where!r}.")
-    return tuple((column, _as_labels(kept)) for column, kept in dict(where or ()).items())
-
-
-def _as_labels(kept: Any) -> tuple[str, ...]:
-    single = isinstance(kept, str) or not isinstance(kept, Iterable)
-    return tuple(map(label_of, [kept] if single else kept))
+    return tuple((column, wanted_labels(kept)) for column, kept in dict(where or ()).items())
 
 
 class Grouping:
@@ -122,11 +117,7 @@ def _group_cells(cells: Cells, by: tuple[str, ...], where: Filter) -> tuple[Ints
     kept = np.ones(len(table), dtype=bool)
     for column, wanted in where:
         column_codes, known = cells.codes((column,))
-        places = pd.Index(known, dtype=object).get_indexer(pd.Index(wanted, dtype=object))
-        if (places < 0).any():
-            problem = unknown("label", wanted[int(np.argmin(places))], known)
-            raise DataError(f"{table.source}, column {column!r}: {problem}")
-        kept &= np.isin(column_codes, places)
+        kept &= np.isin(column_codes, picked(table, column, known, wanted))
     if not kept.any():
         raise DataError(f"{table.source}: no unit passes the filter {dict(where)}. Widen it.")
     renumbered = np.full(len(table), -1, dtype=np.intp)

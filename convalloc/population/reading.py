@@ -9,13 +9,14 @@ import numpy as np
 from convalloc._arrays import Flags, Floats, frozen
 from convalloc.errors import DataError, InputError
 from convalloc.population.cells import Cells, PerStratum
-from convalloc.population.closing_total import drop_closing_total
 from convalloc.population.frames import Missing, filled_in, read_units
 from convalloc.population.grouping import By, as_names
 from convalloc.population.parts import moments_named
 from convalloc.population.population import Population
+from convalloc.population.totals.rows import drop_totals
 from convalloc.population.variables import VariableSpec, as_variable, read_moments
 from convalloc.tables import ranges
+from convalloc.tables.missing_codes import MissingCodes
 from convalloc.tables.moments import Moments
 from convalloc.tables.table import Table
 
@@ -44,7 +45,10 @@ def read_summaries(
     one_row_each: bool,
 ) -> Population:
     """From counts, means and sds: in `one_row_each` stratum, or in several cells of each."""
-    cells = _open(data, ids, size)
+    table, columns = Table(data), id_columns(ids)
+    table.expect_counts(size)
+    drop_totals(table, columns, size)
+    cells = _numbered(table, columns, size)
     if one_row_each:
         _refuse_repeats(cells)
     if not isinstance(variables, Mapping | None):
@@ -64,11 +68,19 @@ def read_summaries(
 
 
 def read_frame(
-    data: Any, ids: By, variables: By, deff: Deffs, missing: Missing, fieldwork: Fieldwork
+    data: Any,
+    ids: By,
+    variables: By,
+    deff: Deffs,
+    missing: Missing,
+    fieldwork: Fieldwork,
+    missing_codes: MissingCodes = (),
 ) -> Population:
     """From one row per unit."""
-    cells = _open(data, ids, None)
-    table, names = cells.table, list(as_names(variables, "variables"))
+    table, columns, names = Table(data), id_columns(ids), list(as_names(variables, "variables"))
+    table.declare_missing(missing_codes)
+    drop_totals(table, columns, None, names)
+    cells = _numbered(table, columns, None)
     values = read_units(table, names, missing, cells.counts)
     if len(table) < len(cells.counts):
         cells = _numbered(table, cells.id_columns, None)
@@ -98,14 +110,6 @@ def id_columns(ids: By) -> tuple[str, ...]:
     if not columns:
         raise InputError("Name at least one column that identifies the strata.")
     return columns
-
-
-def _open(data: Any, ids: By, size: str | None) -> Cells:
-    table, columns = Table(data), id_columns(ids)
-    if size is not None:
-        table.resolve(size)
-    drop_closing_total(table, list(columns), size)
-    return _numbered(table, columns, size)
 
 
 def _numbered(table: Table, columns: tuple[str, ...], size: str | None) -> Cells:

@@ -20,6 +20,7 @@ from convalloc.population.households import Households, HouseholdValues
 from convalloc.population.population import Population
 from convalloc.population.reading import Deffs, Fieldwork, read_frame, read_summaries
 from convalloc.population.variables import VariableSpec
+from convalloc.tables.missing_codes import MissingCodes
 
 
 class Strata:
@@ -96,6 +97,7 @@ class Strata:
         take_all: str | bool = False,
         deff: Deffs = 1.0,
         missing: Missing = "error",
+        missing_codes: MissingCodes = (),
         household: str | None = None,
         household_values: HouseholdValues = "shared",
     ) -> Self:
@@ -111,6 +113,8 @@ class Strata:
             deff: A design effect as a number or a column, or one of those for each variable.
             missing: What an empty value means: an "error", a unit like its stratum's "observed"
                 ones, "zero", or a unit to "drop" from the population.
+            missing_codes: Numbers and marks that stand for an empty value, as `[-999, ":"]`, or
+                such a list for each column that has any.
             household: The column that links couples, if the units are adults in households.
             household_values: Whether both adults carry their household's value ("shared"), or
                 their own parts of it ("sum").
@@ -118,7 +122,7 @@ class Strata:
         if household is not None and missing == "drop":
             raise InputError('Households take only missing = "error" or "zero".')
         fieldwork = Fieldwork(cost, response_rate, take_all)
-        population = read_frame(frame, strata, variables, deff, missing, fieldwork)
+        population = read_frame(frame, strata, variables, deff, missing, fieldwork, missing_codes)
         if household is None:
             return cls.__new__(cls)._hold(OneStage(population))
         cells, values = population.cells, population.unit_values or {}

@@ -76,4 +76,7 @@ def read_moments(table: Table, counts: Floats, name: str, variable: Variable) ->
     mean = None
     if variable.mean is not None:
         mean = row_values(table, variable.mean, ranges.FINITE, f"The mean of {name!r}")
+    for source, values in ((variable.mean, mean), (variable.sd, sd)):
+        if values is not None and isinstance(source, str) and not ranges.is_percentage(source):
+            table.note_codes(source, values, "put an estimate in its place")
     return Moments(mean, (counts - 1) * sd**2)

@@ -2,7 +2,6 @@
 
 import os
 import re
-import unicodedata
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +12,8 @@ from convalloc._arrays import Flags, Floats, Labels
 from convalloc.errors import DataError, listing, unknown
 from convalloc.measures.precision import CV
 from convalloc.measures.sizes import Cost, SampleSize
-from convalloc.population.closing_total import drop_closing_total
 from convalloc.population.strata import Strata
+from convalloc.population.totals.rows import drop_totals
 from convalloc.problem.inside import with_origin
 from convalloc.problem.problem import Problem
 from convalloc.problem.provenance import Origin
@@ -22,7 +21,7 @@ from convalloc.problem_files.problem_file import sha256_of
 from convalloc.tables import ranges
 from convalloc.tables.files import read_table
 from convalloc.tables.notation import number_in
-from convalloc.tables.table import ORIGIN, Table, label_of
+from convalloc.tables.table import Table, label_of
 
 _CV = ranges.Range('a CV from 0 to 1 (write 0.15 or "15%", not 15)', ranges.SHARE.test)
 
@@ -63,10 +62,7 @@ class BethelInput:
             self._note(f"there is no CV for {listing(unused)}, so none is set.")
         self.keys = _strata_keys(table)
         self.is_rounded = _round_sizes(table, self.keys["size"])
-        origin = {"source": table.source, "decimal": table.decimal, "paths": table.paths}
-        data = table.data.copy()
-        data.attrs[ORIGIN] = origin | {"notices": table.notices}
-        self._strata = Strata(data, variables=self.variables, **self.keys)
+        self._strata = Strata(table.with_origin(), variables=self.variables, **self.keys)
         self.measure = "sample_size" if (self._strata.cost == 1).all() else "cost"
         cvs = np.column_stack([self._errors.numbers(column, _CV) for column in targets.values()])
         columns = self._domain_columns(table)
@@ -90,13 +86,15 @@ class BethelInput:
         self._notices.append(f"{self._errors.source}: {text}")
 
     def _note_lookalikes(self, column: str) -> None:
-        """A typing slip makes a category of its own, which then gets the full precision."""
+        """A slip such as 01 for 1 makes a category of its own, which gets the full precision."""
         first: dict[object, str] = {}
         for label in self._strata.domains(column).labels:
             value = number_in(label, ".")
-            letters = unicodedata.normalize("NFKC", label).casefold().rstrip(" .")
-            other = first.setdefault(letters if value is None else value, label)
-            if other != label:
+            other = first.setdefault(
+                label.casefold().rstrip(" .") if value is None else value, label
+            )
+            # Any table has a notice for letter case.
+            if other.casefold() != label.casefold():
                 self._notices.append(
                     f"In {column}, {other!r} and {label!r} count as two categories. If they are"
                     " one, spell them alike."
@@ -139,6 +137,14 @@ class BethelInput:
         wanted, seen = np.full((len(categories), cvs.shape[1]), np.inf), set()
         for row in np.flatnonzero(rows):
             value = "" if pd.isna(cells[row]) else label_of(cells[row])
+            if rows.sum() == 1:
+                # SamplingStrata's bethel never reads domainvalue.
+                if value not in ("", "NA") and len(categories) > 1:
+                    self._note(
+                        f"the only row for {column} applies to all its {len(categories):,}"
+                        f" categories, as in SamplingStrata, and not just to {value!r}."
+                    )
+                value = ""
             if value not in places:
                 value = "" if value == "NA" else by_number.get(number_in(value, "."), value)
             place = f"{errors.source}, {errors.place(int(row))}"
@@ -194,7 +200,8 @@ def _numbered(table: Table, prefix: str) -> dict[int, str]:
 def _strata_keys(table: Table) -> dict[str, Any]:
     label = table.find("STRATUM") or table.find("STRATO") or table.resolve("STRATUM")
     keys: dict[str, Any] = {"id": label, "size": table.resolve("N")}
-    drop_closing_total(table, [label], keys["size"])
+    table.expect_counts(keys["size"], may_be_fractional=True)
+    drop_totals(table, [label], keys["size"])
     # SamplingStrata labels the strata of each domain afresh.
     domains = list(_numbered(table, "DOM").values())
     for ids in ([*domains[:count], label] for count in range(len(domains) + 1)):

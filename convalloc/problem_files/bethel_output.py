@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from convalloc._arrays import Floats, ratio
 from convalloc.errors import InputError, require
 from convalloc.measures.limits import Limit
 from convalloc.measures.precision import CV
@@ -31,11 +32,17 @@ def bethel_tables(result: Result) -> tuple[pd.DataFrame, pd.DataFrame]:
 def _allocation(result: Result) -> pd.DataFrame:
     strata, n = result.problem.strata, result.integer.n.to_numpy(dtype=np.int64)
     total = n.sum()
+
+    def shared(weights: Floats) -> Floats:
+        """Take-all strata stay whole, and the others share the rest."""
+        whole, weights = strata.size * strata.take_all, weights * ~strata.take_all
+        return np.append(whole + ratio((total - whole.sum()) * weights, weights.sum()), total)
+
     columns = {
         "STRATUM": np.append(strata.labels, "Total"),
         "ALLOC": np.append(n, total),
-        "PROP": np.append(total * strata.size / strata.size.sum(), total),
-        "EQUAL": np.append(np.full(len(n), total / len(n)), total),
+        "PROP": shared(strata.size),
+        "EQUAL": shared(np.ones(len(n))),
     }
     return pd.DataFrame(columns)
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from convalloc._arrays import Floats
 from convalloc.errors import DataError, listing
-from convalloc.population.closing_total import SuspectRow
+from convalloc.population.totals.rows import drop_likely_totals
 from convalloc.tables import ranges
 from convalloc.tables.notation import MISSING, is_number
 from convalloc.tables.numbers import parse_numbers
@@ -73,11 +73,11 @@ def _named(pattern: str, columns: Iterable[str]) -> str | None:
 class _Columns:
     def __init__(self, data: pd.DataFrame) -> None:
         self.table = table = Table(data)
-        # A total would spoil the guesses. Whether the row really is one is decided later.
-        for end in (0, -1):
-            row = SuspectRow(table, end % len(table), table.columns[:1])
-            if len(table) > 2 and row.may_be_total:
-                table.keep(np.arange(len(table)) != row.position)
+        size = "N" if "N" in table.columns else _named(f"{_SIZE}|n", table.columns)
+        if size and table.usual_decimal == ".":
+            table.expect_counts(size, may_be_fractional=True)
+        # A total would spoil the guesses. Whether a row really is one is decided later.
+        drop_likely_totals(table)
         # Why each column that holds mostly numbers cannot be used as numbers.
         self.spoilt: dict[str, str] = {}
         parsed = {column: self._numbers(column) for column in table.columns}

@@ -11,13 +11,14 @@ from typing import Any
 from convalloc.errors import DataError, InputError, about
 from convalloc.measures.base import Measure
 from convalloc.measures.limits import Limit
+from convalloc.model.coefficients import check_coefficients
 from convalloc.population.scenarios import Scenario
 from convalloc.population.strata import Strata
 from convalloc.population.variables import Variable
-from convalloc.problem.inside import with_origin
+from convalloc.problem.inside import notices_of, with_origin
 from convalloc.problem.problem import Problem
 from convalloc.problem.provenance import Origin
-from convalloc.problem_files import schema
+from convalloc.problem_files import schema, toml_reading
 from convalloc.problem_files.engine import summarized
 from convalloc.problem_files.measure_keys import limits_of, measure_of, name_of, objective_of
 from convalloc.problem_files.schema import DataSection, ProblemDocument
@@ -57,7 +58,7 @@ class ProblemFile:
                 f"{self.path.name} is data, not a problem file. Write one for it with: convalloc"
                 f" init {self.path}"
             )
-        self.text = read_text(path)
+        self.text = read_text(path, toml_reading.MOST_BYTES)
         with self._naming_the_file():
             self.document = schema.parse(self.text)
             self.data_key, self.section = _data_section(self.document)
@@ -81,8 +82,11 @@ class ProblemFile:
             raise InputError(
                 f"In the path {file!r}, a backslash was read as an escape. Write paths with /."
             )
-        exact, portable = (self.path.parent / name for name in (file, file.replace("\\", "/")))
-        return exact if exact.exists() or not portable.exists() else portable
+        exact, portable = self.path.parent / file, self._portable(file)
+        return exact if os.path.exists(exact) or not os.path.exists(portable) else portable
+
+    def _portable(self, file: str) -> Path:
+        return self.path.parent / file.replace("\\", "/")
 
     def problem(self, *, units: bool = False) -> Problem:
         """`units` keeps a frame's units in memory, for work that samples them."""
@@ -103,8 +107,10 @@ class ProblemFile:
                 name: Scenario(**scenario.stated(*schema.ScenarioSection.model_fields))
                 for name, scenario in document.scenarios.items()
             }
+            strata = self._strata(units)
+            check_coefficients(strata, limits.values(), scenarios)
             problem = Problem(
-                self._strata(units),
+                strata,
                 minimize=objective,
                 subject_to=limits,
                 scenarios=scenarios,
@@ -112,7 +118,12 @@ class ProblemFile:
                 **document.stated("min_n", "existing", "quota", "title"),
             )
             problem, notices = _with_national_loss(problem, document)
-        paths = (str(self.path.resolve()), str(self.data_path.resolve()))
+        # A column gets its notices when a measure first groups or filters by it.
+        notices += tuple(own for own in strata.notices if own not in notices_of(problem))
+        # The file that the problem names is kept safe even while another stands in for it.
+        named = self.path.parent / self.section.file
+        files = (self.path, self.data_path, named, self._portable(self.section.file))
+        paths = tuple(dict.fromkeys(map(os.path.abspath, files)))
         origin = Origin(self.text, self.data_path.name, sha256_of(self.data_path), notices, paths)
         return with_origin(problem, origin)
 
@@ -131,8 +142,8 @@ class ProblemFile:
         )
 
     def _frame(self, frame: schema.FrameSection, units: bool) -> Strata:
-        keys = ("strata", "variables", "deff", "missing", "household", "household_values")
-        options: dict[str, Any] = frame.stated(*keys, *FIELDWORK_KEYS)
+        keys = ("strata", "variables", "deff", "missing", "missing_codes")
+        options = frame.stated(*keys, "household", "household_values", *FIELDWORK_KEYS)
         for name, own in self.document.variables.items():
             if own.model_fields_set != {"deff"} or "deff" in frame.model_fields_set:
                 raise InputError(

@@ -7,6 +7,7 @@ from typing import Any, Literal, get_args, get_origin
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from convalloc.errors import InputError, unknown
+from convalloc.problem_files import toml_reading
 
 FORMAT_VERSION = 1
 
@@ -50,6 +51,7 @@ class FrameSection(DataSection):
     variables: Names = []
     deff: Value = 1.0
     missing: str = "error"
+    missing_codes: list[Any] | str | float | dict[str, Any] = []
     household: str | None = None
     household_values: str = "shared"
     engine: Literal["auto", "memory", "duckdb"] = "auto"
@@ -130,9 +132,11 @@ class ProblemDocument(Section):
 
 def parse(text: str) -> ProblemDocument:
     try:
-        raw = tomllib.loads(text)
+        raw = toml_reading.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"This is not valid TOML: {error}.{_syntax_advice(text, error)}") from None
+        raise InputError(
+            f"This is not valid TOML: {str(error)[:300]}.{_syntax_advice(text, error)}"
+        ) from None
     version = raw.get("format_version", FORMAT_VERSION)
     if version != FORMAT_VERSION:
         raise InputError(
@@ -153,7 +157,7 @@ def parse(text: str) -> ProblemDocument:
 
 def _syntax_advice(text: str, error: Exception) -> str:
     found = re.search(r"line (\d+)", str(error))
-    line = text.split("\n")[int(found[1]) - 1].strip() if found else ""
+    line = text.split("\n")[int(found[1]) - 1].strip()[:200] if found else ""
     for pattern, advice in (
         (r"\\", "Write paths with /, or put them in single quotes."),
         ("[\u201c\u201d\u2018\u2019\u201e]", "Use straight quotation marks, not curly ones."),
@@ -208,7 +212,9 @@ def _expected(annotation: Any) -> str:
     if origin is Literal:
         return " or ".join(f'"{choice}"' for choice in get_args(annotation))
     if origin is list:
-        return "a list of tables" if _inner_section(annotation) else "a list of names in quotes"
+        if _inner_section(annotation):
+            return "a list of tables"
+        return "a list of names in quotes" if get_args(annotation) == (str,) else "a list"
     simple = {
         str: "text",
         float: "a number",

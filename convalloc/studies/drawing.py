@@ -9,12 +9,13 @@ from convalloc._arrays import Ints
 from convalloc._words import counted
 from convalloc.errors import DataError, InputError, listing, unknown
 from convalloc.population.allocations import read_allocation
-from convalloc.population.closing_total import drop_closing_total
 from convalloc.population.designs.base import Drawn
 from convalloc.population.population import Population
 from convalloc.population.strata import Strata, design_of
+from convalloc.population.totals.rows import drop_totals
 from convalloc.problem.problem import Problem
 from convalloc.problem.result import Result
+from convalloc.tables.numbers import widened
 from convalloc.tables.ranges import FINITE
 from convalloc.tables.table import Table
 
@@ -78,16 +79,20 @@ def _sample(
     ids, chosen = [table.resolve(name) for name in id_columns], drawn.rows
     sample = table.data.iloc[chosen].reset_index(drop=True)
     for name in variables:
-        if (column := table.resolve(name)) not in ids and sample[column].dtype.kind not in "biuf":
-            sample[column] = table.numbers(column, FINITE, may_be_empty=True)[chosen]
-    sample = sample.apply(_without_point) if len(sample) else sample
-    for name, values in drawn.columns.items():
+        if (column := table.resolve(name)) in ids:
+            continue
+        values = table.numbers(column, FINITE, may_be_empty=True)[chosen]
+        # Stored numbers stay as they are, since a long one may have more digits than a float.
+        is_stored = sample[column].dtype.kind in "biuf"
+        sample[column] = sample[column].mask(np.isnan(values)) if is_stored else values
+    sample = sample.apply(widened).apply(_without_point) if len(sample) else sample
+    for name, added in drawn.columns.items():
         # The design's columns keep their names, so that no analysis picks up an older weight.
         aside = name
         while aside in sample.columns and not (name == "stratum" and ids == [name]):
             aside = f"frame_{aside}"
         sample = sample.rename(columns={name: aside})
-        sample[name] = values
+        sample[name] = added
     return sample
 
 
@@ -115,7 +120,7 @@ def _units(population: Population, frame: Any) -> tuple[Table, Ints]:
             )
         return population.cells.table, population.cells.stratum_of
     table = Table(frame)
-    drop_closing_total(table, list(population.cells.id_columns), None)
+    drop_totals(table, population.cells.id_columns, None)
     codes, labels = table.codes(population.cells.id_columns)
     places = pd.Index(population.labels, dtype=object).get_indexer(pd.Index(labels, dtype=object))
     if (places < 0).any():

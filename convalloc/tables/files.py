@@ -78,7 +78,8 @@ def read_table(
         raise DataError(str(error)) from error
     decimal = decimal or find_decimal(table, reading)
     origin = {"source": reading.name, "decimal": decimal, "notices": tuple(reading.notices)}
-    table.attrs = {ORIGIN: origin | {"paths": (os.path.abspath(path),)}}
+    origin |= {"usual_decimal": reading.usual_decimal, "paths": (os.path.abspath(path),)}
+    table.attrs = {ORIGIN: origin}
     return table
 
 

@@ -1,6 +1,7 @@
 """Numbers from cells as people type them."""
 
 import numbers
+import re
 from decimal import Decimal
 
 import numpy as np
@@ -14,11 +15,14 @@ from convalloc.tables.notation import (
     MISSING,
     OTHER_MARK,
     Evidence,
+    is_number,
     number_in,
 )
 
 # Stands for the decimal mark of a table made in Python, where the text 1.234 is no riddle.
 LIKELY_POINT = "likely point"
+_SAMPLE = 100
+_CODE = re.compile(r"0\d+\.")
 
 
 class Coded(str):
@@ -55,6 +59,53 @@ def parse_numbers(cells: "pd.Series", decimal: str | None) -> tuple[Floats, Flag
             place = f" (data row {row + 1:,})" if isinstance(row, numbers.Integral) else ""
             raise DataError(f"{unclear.text!r}{place} {unclear.reason}") from None
     return values, empty
+
+
+def mark_of_counts(
+    table: pd.DataFrame, column: str, usual: str | None, may_be_fractional: bool
+) -> str | None:
+    """The decimal mark under which counts such as 1,333 are whole, unless a column denies it."""
+    counts = Evidence(texts_of(table[column]))
+    if counts.ambiguous is None or counts.examples:
+        return None
+    mark = "." if "," in counts.ambiguous else ","
+    if mark != usual:
+        # 12.000 is whole either way.
+        as_fractions = (number_in(text, OTHER_MARK[mark]) for text in texts_of(table[column]))
+        if may_be_fractional or not any(value and value % 1 for value in as_fractions):
+            return None
+    others = (cells for _, cells in table.iloc[:, 1:].items() if looks_numeric(cells))
+    is_denied = any(OTHER_MARK[mark] in Evidence(texts_of(cells)).examples for cells in others)
+    return None if is_denied else mark
+
+
+def texts_of(cells: "pd.Series") -> list[str]:
+    if pd.api.types.is_numeric_dtype(cells):
+        return []
+    objects: list[str] = np.asarray(cells, dtype=object).tolist()
+    if set(map(type, objects)) == {str}:
+        return objects
+    return [cell for cell in objects if type(cell) is str]
+
+
+def looks_numeric(cells: "pd.Series") -> bool:
+    """Whether a sample of the column's texts is mostly numbers, and has no code such as 01.11."""
+    sample = texts_of(cells.iloc[:: len(cells) // _SAMPLE + 1])
+    sample = [text for text in sample if text not in MISSING]
+    return 2 * sum(map(is_number, sample)) >= len(sample) and not any(map(_CODE.match, sample))
+
+
+def widened(cells: "pd.Series") -> "pd.Series":
+    """Single-precision numbers as the decimals that they stand for: 47.1, not 47.0999985."""
+    if isinstance(cells.dtype, pd.CategoricalDtype) and cells.cat.categories.dtype.kind == "f":
+        return cells.cat.rename_categories(widened(cells.cat.categories.to_series()).tolist())
+    if cells.dtype.kind != "f" or getattr(cells.dtype, "itemsize", 8) != 4:
+        return cells
+    short, places = np.unique(cells.to_numpy(np.float32, na_value=np.nan), return_inverse=True)
+    wide = short.astype(np.float64)
+    fractional = wide != np.floor(wide)
+    wide[fractional] = short[fractional].astype(str).astype(np.float64)
+    return pd.Series(wide[places], cells.index, name=cells.name)
 
 
 def in_arrow(cells: "pd.Series") -> bool:

@@ -1,15 +1,19 @@
 """A user's table: columns by name, as labels, numbers or flags, with errors that name the cell."""
 
+import copy
 import re
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NoReturn
+from typing import Any, NoReturn, Self
 
 import numpy as np
 import pandas as pd
 
 from convalloc._arrays import Flags, Floats, Ints, Labels
+from convalloc._words import counted
 from convalloc.errors import DataError, listing, unknown
-from convalloc.tables.numbers import LIKELY_POINT, parse_numbers
+from convalloc.tables.look_alikes import look_alikes
+from convalloc.tables.missing_codes import Codes, MissingCodes, is_usual_code, suspected_codes
+from convalloc.tables.numbers import LIKELY_POINT, mark_of_counts, parse_numbers, widened
 from convalloc.tables.ranges import Range
 
 JOINER = " / "
@@ -66,8 +70,11 @@ class Table:
         self.data.attrs = {}
         self.source: str = origin.get("source", "The table")
         self.decimal: str | None = origin.get("decimal", LIKELY_POINT)
+        self.usual_decimal: str | None = origin.get("usual_decimal", ".")
         self.notices: list[str] = list(origin.get("notices", ()))
         self.paths: tuple[str, ...] = tuple(origin.get("paths", ()))
+        self.declared: Codes | dict[str, Codes] = Codes()
+        self._origin = origin
         self._row_names: tuple[str, Ints, Labels] | None = None
         self._codes: dict[str, tuple[Ints, Labels]] = {}
         if self.data.empty:
@@ -85,6 +92,23 @@ class Table:
         self.data = self.data[rows]
         self._row_names = None
         self._codes.clear()
+
+    def part(self, rows: slice | Ints) -> Self:
+        """A table of these rows, whose notices are its own."""
+        other = copy.copy(self)
+        other.data, other.notices = self.data.iloc[rows].copy(), []
+        other._row_names, other._codes = None, {}
+        return other
+
+    def with_origin(self) -> pd.DataFrame:
+        """The data, with all that is known of them, for another `Table` to take up."""
+        data = self.data.copy()
+        data.attrs[ORIGIN] = self._origin | {"decimal": self.decimal, "notices": self.notices}
+        return data
+
+    def note(self, notice: str) -> None:
+        if notice not in self.notices:
+            self.notices.append(notice)
 
     def find(self, name: str) -> str | None:
         """The column of this name, forgiving letter case and stray spaces."""
@@ -133,7 +157,7 @@ class Table:
 
     def _column_codes(self, column: str) -> tuple[Ints, Labels]:
         if column not in self._codes:
-            codes, values = pd.factorize(self.data[column])
+            codes, values = pd.factorize(widened(self.data[column]))
             labels = np.asarray(values, dtype=object)
             if not isinstance(values.dtype, pd.StringDtype):
                 # 1 and "1" in a mixed column are one label.
@@ -142,16 +166,71 @@ class Table:
             blank = np.append(labels == "", True)[codes]
             if blank.any():
                 self.reject(column, blank, "a label")
+            self._note_look_alikes(column, labels)
             self._codes[column] = codes, labels
         return self._codes[column]
 
-    def numbers(self, name: str, allowed: Range, may_be_empty: Flags | bool = False) -> Floats:
-        """A column's values. Cells that may be empty, and are, come back as NaN."""
+    def _note_look_alikes(self, column: str, labels: Labels) -> None:
+        if alike := list(look_alikes(labels)):
+            shown = "; ".join(" and ".join(map(repr, map(str, own[:4]))) for own in alike[:3])
+            more = f"; and {len(alike) - 3:,} more such sets" * (len(alike) > 3)
+            self.note(
+                f"{self.source}, column {column!r}: labels that look alike were kept apart:"
+                f" {shown}{more}. If they mean the same, spell them alike."
+            )
+
+    def declare_missing(self, codes: MissingCodes) -> None:
+        """From now on, these numbers and marks are empty cells wherever a number is expected."""
+        if isinstance(codes, Mapping):
+            self.declared = {self.resolve(name): Codes.of(own) for name, own in codes.items()}
+        else:
+            self.declared = Codes.of(codes)
+
+    def missing_codes(self, column: str) -> Codes:
+        declared = self.declared
+        return declared if isinstance(declared, Codes) else declared.get(column, Codes())
+
+    def note_codes(self, name: str, values: Floats, remedy: str) -> None:
+        """Say if the column's `values` seem to hold a code such as -999."""
         column = self.resolve(name)
+        tally = self.tally(column, values)
+        found = suspected_codes(tally.index.to_numpy(np.float64), tally.to_numpy(np.float64))
+        if found:
+            shown = " and ".join(
+                f"{code:.15g} ({counted(int(count), 'cell')})" for code, count in found.items()
+            )
+            self.note(
+                f"{self.source}, column {column!r}: {shown} stood apart from the other values, but"
+                f" counted as a number. If that is a code for a missing value, {remedy}."
+            )
+
+    def tally(self, column: str, values: Floats) -> "pd.Series":
+        """How often each value occurs, in order. It may be empty if no end is a usual code."""
+        ends = np.fmin.reduce(values), np.fmax.reduce(values)
+        worth_counting = values if any(map(is_usual_code, ends)) else values[:0]
+        return pd.Series(worth_counting).value_counts().sort_index()
+
+    def expect_counts(self, name: str, may_be_fractional: bool = False) -> None:
+        """Let a column of counts settle the decimal mark, if the file does not: 1,333 is whole."""
+        column = self.resolve(name)
+        if self.decimal in (None, LIKELY_POINT):
+            mark = mark_of_counts(self.data, column, self.usual_decimal, may_be_fractional)
+            self.decimal = mark or self.decimal
+
+    def parsed(self, column: str) -> tuple[Floats, Flags]:
+        """Each cell's number (NaN where it has none), and which cells are empty."""
         try:
             values, empty = parse_numbers(self.data[column], self.decimal)
         except DataError as error:
             raise DataError(f"{self.source}, column {column!r}: {error}") from None
+        coded = self.missing_codes(column).found_in(self.data[column], values)
+        values[coded] = np.nan
+        return values, empty | coded
+
+    def numbers(self, name: str, allowed: Range, may_be_empty: Flags | bool = False) -> Floats:
+        """A column's values. Cells that may be empty, and are, come back as NaN."""
+        column = self.resolve(name)
+        values, empty = self.parsed(column)
         bad = allowed.rejects(values) & ~(empty & may_be_empty)
         if bad.any():
             self.reject(column, bad, allowed.explain(values[np.argmax(bad)]))

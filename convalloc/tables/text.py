@@ -1,6 +1,7 @@
 """Text from files, in the encodings that editors and spreadsheets save."""
 
 import codecs
+import math
 import os
 import re
 from pathlib import Path
@@ -26,8 +27,13 @@ def as_path(path: object) -> Path:
     return Path(path)
 
 
-def read_text(path: str | os.PathLike[str]) -> str:
+def read_text(path: str | os.PathLike[str], most_bytes: float = math.inf) -> str:
     """A text file's contents, with `\\n` line ends and no byte-order mark."""
+    if os.path.isfile(path) and (size := os.path.getsize(path)) > most_bytes:
+        raise InputError(
+            f"{Path(path).name} has {size / 1e6:,.0f} MB; the limit for such a file is"
+            f" {most_bytes / 1e6:,.0f} MB. Check that it is the right one."
+        )
     text, _ = decode(read_bytes(path), Path(path).name, advice="Save it as UTF-8 text.")
     return text.replace("\r\n", "\n").replace("\r", "\n")
 

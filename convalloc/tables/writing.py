@@ -24,14 +24,25 @@ def check_target(
         raise InputError(f"The folder {path.parent} does not exist. Create it, or write elsewhere.")
     if not path.exists():
         return
-    if any(os.path.exists(source) and path.samefile(source) for source in inputs):
+    # Standard input may be a file too.
+    if any(_is_same(path, source) for source in (*inputs, 0)):
         raise InputError(
             f"{path} is an input, and inputs are never overwritten. Choose another name."
         )
+    # The mode counts as well, since the system lets an administrator write anything.
+    if not (os.access(path, os.W_OK) and path.stat().st_mode & 0o222):
+        raise InputError(f"{path} is read-only. Choose another name, or allow writing to it.")
     if not replace:
         raise InputError(
             f"{path} exists already. Choose another name, or add --force to replace it."
         )
+
+
+def _is_same(path: Path, source: str | Path | int) -> bool:
+    try:
+        return os.path.samestat(path.stat(), os.stat(source))
+    except (OSError, ValueError):
+        return False
 
 
 def write_whole(

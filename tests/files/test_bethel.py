@@ -83,11 +83,19 @@ def test_a_row_holds_in_every_category():
 def test_a_domainvalue_holds_in_its_own_category():
     south, north = [(~NORTH, 1, 0.03), (~NORTH, 2, 0.1)], [(NORTH, 1, 0.06), (NORTH, 2, 0.07)]
     assert solved(errors=BY_VALUE).objective == least_cost(south + north)
-    only = solved(errors=BY_VALUE[:1])
-    assert only.objective == least_cost(south) and "no row for DOM2 'north'" in only.notices[0]
+    three = solved(STRATA.assign(DOM2=["north"] * 3 + ["south"] * 2 + ["isles"]), BY_VALUE)
+    assert "no row for DOM2 'isles'" in three.notices[0]
     national = pd.concat([BY_VALUE, ERRORS[:1].assign(CV1=0.02)])
     both = [*south, *north, (EVERYWHERE, 1, 0.02), (EVERYWHERE, 2, 0.06)]
     assert solved(errors=national).objective == least_cost(both)
+
+
+@pytest.mark.parametrize("value", ["south", 1])
+def test_a_lone_row_holds_in_every_category_whatever_its_domainvalue(value):
+    result = solved(errors=BY_VALUE[:1].assign(domainvalue=value))
+    limits = [(at, j, most) for at in (NORTH, ~NORTH) for j, most in ((1, 0.03), (2, 0.1))]
+    assert result.objective == least_cost(limits)
+    assert "applies to all its 2 categories" in result.notices[0]
 
 
 @pytest.mark.parametrize(
@@ -158,7 +166,9 @@ def test_their_tables():
     assert list(allocation) == ["STRATUM", "ALLOC", "PROP", "EQUAL"]
     n, total = allocation["ALLOC"].to_numpy()[:-1], allocation.iloc[-1]
     assert list(total) == ["Total", *[n.sum()] * 3]
-    np.testing.assert_allclose(allocation["PROP"][:-1] / STRATA["N"], n.sum() / 2870)
+    rest = n.sum() - 20
+    np.testing.assert_allclose(allocation["PROP"][:-1], [*(rest * STRATA["N"][:5] / 2850), 20])
+    np.testing.assert_allclose(allocation["EQUAL"][:-1], [rest / 5] * 5 + [20])
     assert list(rows) == ["Type", "Dom", "Var", "Planned CV", "Actual CV", "Sensitivity 10%"]
     assert list(rows["Dom"] + rows["Var"])[2:] == ["northV1", "northV2", "southV1", "southV2"]
     actual = [cv(n, at, j) for at in (EVERYWHERE, NORTH, ~NORTH) for j in (1, 2)]

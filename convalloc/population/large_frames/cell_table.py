@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NoReturn
 
 import numpy as np
+import pandas as pd
 
 from convalloc._arrays import Flags, Floats, Ints, Labels
 from convalloc.errors import DataError
@@ -29,8 +30,8 @@ class CellTable(Table):
         self.data.index = cells.first_rows.index
         self.source, self.decimal = ends.source, ends.decimal
         self.notices, self.paths = ends.notices, ends.paths
-        self._header = Table(ends.data.iloc[:1].copy())
-        self._header.source = ends.source
+        self.declared = ends.declared
+        self._header, self._extremes = ends.part(slice(1)), cells.extremes
 
     @property
     def counts(self) -> Floats:
@@ -75,6 +76,13 @@ class CellTable(Table):
         if (means := self.data.get(_MEAN + self.resolve(name))) is None:
             return values
         return np.where(means.isna(), values, means)
+
+    def tally(self, column: str, values: Floats) -> "pd.Series":
+        means = self.data.get(_MEAN + column)
+        unpooled = np.ones(len(self), dtype=bool) if means is None else means.isna().to_numpy()
+        tallies = [pd.Series(self.counts[unpooled], values[unpooled]), self._extremes.get(column)]
+        joined: pd.Series = pd.concat([own for own in tallies if own is not None])
+        return joined.groupby(level=0).sum()
 
     def reject(self, column: str, bad: Flags, expected: str, advice: str = "") -> NoReturn:
         if not advice and (count := self.counts[bad].sum()) > 1:

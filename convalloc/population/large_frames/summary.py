@@ -5,18 +5,17 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from convalloc.errors import import_extra
 from convalloc.population.cells import PerStratum
-from convalloc.population.closing_total import SuspectRow
 from convalloc.population.designs.one_stage import OneStage
 from convalloc.population.frames import Missing, check_missing
 from convalloc.population.grouping import as_names
 from convalloc.population.large_frames.cell_table import CellTable
 from convalloc.population.reading import Deffs, Fieldwork, id_columns, read_pooled_frame
 from convalloc.population.strata import Strata, strata_of
+from convalloc.population.totals.large import refuse_totals
 from convalloc.tables import ranges
 from convalloc.tables.files import check_options
 from convalloc.tables.formats.decimal_mark import find_decimal
@@ -24,8 +23,8 @@ from convalloc.tables.large.parquet_source import ParquetSource
 from convalloc.tables.large.query import Averaged, group
 from convalloc.tables.large.sources import NeedsMemory, Source, kind_of
 from convalloc.tables.large.text_source import TextSource
+from convalloc.tables.missing_codes import MissingCodes
 from convalloc.tables.notation import OTHER_MARK, is_number
-from convalloc.tables.numbers import parse_numbers
 from convalloc.tables.reading import Reading
 from convalloc.tables.table import Table
 from convalloc.tables.text import as_path
@@ -42,6 +41,7 @@ def summarize_frame(
     take_all: str | bool = False,
     deff: Deffs = 1.0,
     missing: Missing = "error",
+    missing_codes: MissingCodes = (),
     delimiter: str | None = None,
     decimal: str | None = None,
     header_row: int | None = None,
@@ -60,6 +60,7 @@ def summarize_frame(
         take_all: As for `Strata.from_frame`.
         deff: As for `Strata.from_frame`.
         missing: As for `Strata.from_frame`.
+        missing_codes: As for `Strata.from_frame`.
         delimiter: As for `read_table`.
         decimal: As for `read_table`.
         header_row: As for `read_table`.
@@ -67,8 +68,9 @@ def summarize_frame(
     frame = LargeFrame(as_path(path), delimiter=delimiter, decimal=decimal, header_row=header_row)
     kept = [frame.ends.resolve(name) for name in as_names(domains, "domains")]
     fieldwork = {"cost": cost, "response_rate": response_rate, "take_all": take_all}
+    empty = {"missing": missing, "missing_codes": missing_codes}
     return frame.summarize(
-        kept, (), strata=strata, variables=variables, deff=deff, missing=missing, **fieldwork
+        kept, (), strata=strata, variables=variables, deff=deff, **empty, **fieldwork
     )
 
 
@@ -95,10 +97,12 @@ class LargeFrame:
         take_all: Any = False,
         deff: Any = 1.0,
         missing: Any = "error",
+        missing_codes: Any = (),
     ) -> Strata:
         """Of `kept` and of the other response `rates`, only what names a column counts."""
         ids, names = id_columns(strata), as_names(variables, "variables")
         check_missing(missing)
+        self.ends.declare_missing(missing_codes)
         for name in (*ids, *names):
             self.ends.resolve(name)
         effects = deff.values() if isinstance(deff, Mapping) else [deff]
@@ -114,8 +118,8 @@ class LargeFrame:
         averaged = [self._averaged(c, own) for c, own in allowed.items() if c not in keys]
         cells = group(self._source, [*map(self.ends.columns.index, keys)], averaged)
         self._check_mark(cells.first_rows)
+        refuse_totals(self.ends, cells, ids, names)
         table = CellTable(cells, self.ends)
-        self._check_last_row(table, ids, names)
         moments = table.moments(ids, names, missing)
         fieldwork = Fieldwork(cost, response_rate, take_all)
         population = read_pooled_frame(table, ids, table.counts, moments, deff, fieldwork)
@@ -132,7 +136,8 @@ class LargeFrame:
         thousands = mark is not None and (
             self._is_mark_stated or _has_mark(cells, OTHER_MARK[mark])
         )
-        return Averaged(self.ends.columns.index(column), tuple(allowed), mark, thousands)
+        codes = self.ends.missing_codes(column).values
+        return Averaged(self.ends.columns.index(column), tuple(allowed), mark, thousands, codes)
 
     def _check_mark(self, units: pd.DataFrame) -> None:
         """A point may have been assumed only because the file's ends show no comma."""
@@ -148,25 +153,6 @@ class LargeFrame:
             'Set decimal = "." or decimal = ",".',
         )
 
-    def _check_last_row(
-        self, table: CellTable, ids: tuple[str, ...], names: tuple[str, ...]
-    ) -> None:
-        """Only the sums of all columns could prove a total, so any candidate is refused."""
-        last = Table(self.ends.data.iloc[-1:])
-        last.decimal = self.ends.decimal
-        row = SuspectRow(last, 0, [last.resolve(name) for name in ids])
-        if table.counts.sum() < 2 or not row.may_be_total:
-            return
-        if not row.is_unlabelled:
-            codes, labels = table.name_rows("stratum", ids)
-            has_company = table.counts[labels[codes] == last.codes(ids)[1][0]].sum() > 1
-            if has_company and not any(_is_sum(last, table, name) for name in names):
-                return
-        raise NeedsMemory(
-            f"{table.source}: the last line, {row.name}, may be a total.",
-            "Delete it if so. If it is a unit, give it its stratum or move it up.",
-        )
-
 
 def _open(reading: Reading) -> Source:
     kind = kind_of(reading.path)
@@ -178,12 +164,6 @@ def _open(reading: Reading) -> Source:
         f"{reading.name} is neither Parquet nor delimited text, plain or in gzip.",
         "Save it as Parquet or CSV.",
     )
-
-
-def _is_sum(last: Table, table: CellTable, name: str) -> bool:
-    everything = np.nansum(table.counts * table.numbers(name, ranges.FINITE, may_be_empty=True))
-    own = parse_numbers(last.data[last.resolve(name)], last.decimal)[0][0]
-    return bool(abs(everything - 2 * own) < 0.01 * abs(own))
 
 
 def _has_mark(cells: "pd.Series", mark: str) -> bool:

@@ -1,16 +1,11 @@
 """Decide a file's decimal mark from all its columns."""
 
-import re
-
 import numpy as np
 import pandas as pd
 
-from convalloc.tables.notation import MARK_NAME, MISSING, Evidence, is_number
-from convalloc.tables.numbers import in_arrow
+from convalloc.tables.notation import MARK_NAME, Evidence
+from convalloc.tables.numbers import in_arrow, looks_numeric, texts_of
 from convalloc.tables.reading import Reading
-
-_SAMPLE = 100
-_CODE = re.compile(r"0\d+\.")
 
 
 def find_decimal(table: pd.DataFrame, reading: Reading) -> str | None:
@@ -18,11 +13,11 @@ def find_decimal(table: pd.DataFrame, reading: Reading) -> str | None:
     columns = {
         str(name): cells
         for name, cells in table.items()
-        if pd.api.types.is_string_dtype(cells.dtype) and _looks_numeric(cells)
+        if pd.api.types.is_string_dtype(cells.dtype) and looks_numeric(cells)
     }
     if reading.usual_decimal == "." and not any(map(_has_comma, columns.values())):
         return "."
-    evidence = {name: Evidence(_texts(cells)) for name, cells in columns.items()}
+    evidence = {name: Evidence(texts_of(cells)) for name, cells in columns.items()}
     witnesses = {
         mark: (name, example)
         for name, column in evidence.items()
@@ -43,23 +38,10 @@ def find_decimal(table: pd.DataFrame, reading: Reading) -> str | None:
     return mark
 
 
-def _texts(cells: "pd.Series") -> list[str]:
-    objects: list[str] = np.asarray(cells, dtype=object).tolist()
-    if set(map(type, objects)) == {str}:
-        return objects
-    return [cell for cell in objects if type(cell) is str]
-
-
 def _has_comma(cells: "pd.Series") -> bool:
     if in_arrow(cells):
         return bool(cells.str.contains(",", regex=False).any())
     try:
         return "," in "".join(np.asarray(cells).tolist())
     except TypeError:
-        return "," in "".join(_texts(cells))
-
-
-def _looks_numeric(cells: "pd.Series") -> bool:
-    sample = _texts(cells.iloc[:: len(cells) // _SAMPLE + 1])
-    sample = [text for text in sample if text not in MISSING]
-    return 2 * sum(map(is_number, sample)) >= len(sample) and not any(map(_CODE.match, sample))
+        return "," in "".join(texts_of(cells))

@@ -19,6 +19,7 @@ from convalloc._arrays import Floats
 from convalloc.errors import DataError, listing
 from convalloc.tables import ranges
 from convalloc.tables.large.sources import NeedsMemory, Source, literal
+from convalloc.tables.missing_codes import END_VALUES, is_usual_code
 from convalloc.tables.moments import Moments
 from convalloc.tables.notation import OTHER_MARK
 from convalloc.tables.ranges import Range
@@ -49,6 +50,7 @@ class Averaged:
     allowed: tuple[Range, ...]
     decimal: str | None
     has_thousands: bool
+    missing_codes: tuple[float, ...]
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,9 @@ class Cells:
     counts: Floats
     # For each averaged column. The mean is NaN where the cell's value is not plain.
     moments: dict[str, Moments]
+    peaks: dict[str, Floats]
+    # For each averaged column, how often its lowest and highest plain numbers occur.
+    extremes: dict[str, "pd.Series"]
 
 
 def group(source: Source, keys: list[int], averaged: list[Averaged]) -> Cells:
@@ -75,18 +80,24 @@ def group(source: Source, keys: list[int], averaged: list[Averaged]) -> Cells:
         ).df()
         if any(_loses_digits(found, column.position) for column in averaged):
             found = connection.sql(query.second_pass()).df()
+        extremes = {
+            source.ends.columns[column.position]: _extremes(connection, query, column.position)
+            for column in averaged
+        }
+        largest = connection.sql(f"SELECT first {query.listed('most{0}')} {ordered}").df()
         names = ", ".join(f"c{at}" for at in positions)
         first_rows = source.fetch(connection.sql(f"SELECT {names} {ordered}"), positions)
     first_rows.index = pd.Index(found["first"].to_numpy() - 1)
     counts = found["count"].to_numpy(np.float64)
-    moments = {}
+    moments, peaks = {}, {}
     for at in positions[len(keys) :]:
         mean = found[f"mean{at}"].to_numpy(np.float64, na_value=np.nan, copy=True)
         squares = found[f"squares{at}"].to_numpy(np.float64, na_value=0.0)
         # What is left when values cancel is rounding error, and must not pass for a mean.
         mean[np.abs(mean) <= 1e-15 * np.sqrt(squares / counts)] = 0.0
         moments[source.ends.columns[at]] = Moments(mean, squares)
-    return Cells(first_rows, counts, moments)
+        peaks[source.ends.columns[at]] = largest[f"most{at}"].to_numpy(np.float64, na_value=np.nan)
+    return Cells(first_rows, counts, moments, peaks, extremes)
 
 
 class _Query:
@@ -111,10 +122,15 @@ class _Query:
         keys = ", ".join(self._keys)
         moments = self.listed(
             "first(c{0}) AS c{0}, var_pop(x{0}) * count(*) AS squares{0},"
+            " min(x{0}) AS least{0}, max(x{0}) AS most{0},"
             " if(min(x{0}) = max(x{0}), min(x{0}), favg(x{0})) AS mean{0}"
         )
         return f"""SELECT {keys}, flaw, min(place) AS first, count(*) AS count {moments}
             FROM {self._units} GROUP BY {keys}, flaw"""
+
+    def tally(self, at: int) -> str:
+        """Each plain number of a column, and how often it occurs."""
+        return f"SELECT x{at} AS value, count(*) FROM {self._units} WHERE NOT odd{at} GROUP BY 1"
 
     def second_pass(self) -> str:
         """The moments again, from deviations about the first pass's means."""
@@ -147,7 +163,26 @@ def _number(source: Source, column: Averaged) -> str:
 def _accepted(column: Averaged) -> str:
     value = f"v{column.position}"
     tests = " AND ".join(_ACCEPTS[allowed].format(value) for allowed in column.allowed)
+    tests += "".join(f" AND {value} <> '{code!r}'::DOUBLE" for code in column.missing_codes)
     return f"CASE WHEN {tests} THEN {value} END"
+
+
+def _extremes(connection: Any, query: _Query, at: int) -> "pd.Series":
+    """The values between the ends count as one. Only what may be a code is worth another pass."""
+    plain = f"SELECT min(least{at}), max(most{at}), sum(count) FROM cells WHERE NOT odd{at}"
+    [(least, most, count)] = connection.sql(plain).fetchall()
+    if not count:
+        return pd.Series([], pd.Index([], np.float64), np.float64)
+    rows = [(least, 0), (most, 0)]
+    if is_usual_code(least) or is_usual_code(most):
+        connection.execute(f"CREATE OR REPLACE TABLE tally AS {query.tally(at)}")
+        ends = (
+            f"(FROM tally ORDER BY value {way} LIMIT {END_VALUES + 1})" for way in ("ASC", "DESC")
+        )
+        rows = sorted(connection.sql(" UNION ".join(ends)).fetchall())
+    values, counts = np.array(rows, dtype=np.float64).T
+    counts[len(counts) // 2] += count - counts.sum()
+    return pd.Series(counts, values)
 
 
 def _loses_digits(found: pd.DataFrame, position: int) -> bool:

@@ -1,0 +1,89 @@
+"""Leave a table's totals and subtotals out, and say so."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from convalloc.errors import DataError
+from convalloc.population.totals.amounts import Amounts, Findings
+from convalloc.population.totals.marked import MarkedRows
+from convalloc.population.totals.unmarked import find_unmarked
+from convalloc.population.totals.words import NAMED, marks_of, row_name
+from convalloc.tables.table import Table
+
+_MOST_NAMED = 5
+
+
+def find_totals(
+    table: Table, labels: Sequence[str], size: str | None, variables: Sequence[str] = ()
+) -> Findings:
+    if len(table) < 2:
+        return Findings()
+    amounts = Amounts(table, labels, size, variables)
+    marked, kept = MarkedRows(amounts).find(), np.ones(len(table), dtype=bool)
+    kept[marked.totals] = False
+    unmarked = find_unmarked(amounts, kept)
+    if unmarked.totals and (marked.doubts or marked.faults):
+        # A row called "Total" may add up only now.
+        kept[unmarked.totals] = False
+        marked = MarkedRows(amounts, ~kept).find()
+    totals = {*marked.totals, *unmarked.totals}
+    doubts, faults = (
+        {row: why for row, why in sorted(found.items()) if row not in totals}
+        for found in (unmarked.doubts | marked.doubts, unmarked.faults | marked.faults)
+    )
+    # The error for a missing label says all there is to say.
+    faults = {
+        row: why
+        for row, why in faults.items()
+        if not amounts.marks.is_unlabelled[row] or amounts.marks.level[row] == NAMED
+    }
+    return Findings(sorted(totals), doubts, faults)
+
+
+def drop_totals(
+    table: Table, labels: Sequence[str], size: str | None, variables: Sequence[str] = ()
+) -> None:
+    """`size` is None for a frame, whose `variables` are then what its totals add up."""
+    found = find_totals(table, labels, size, variables)
+    for row, why in found.faults.items():
+        raise DataError(
+            f"{table.source}, {table.place(row)}: {described(table, row, labels)} looks like a"
+            f" total, but {why}. Check for missing rows and for subtotals. Then delete this row,"
+            " or if it is a stratum, give it another name and place."
+        )
+    if rows := found.totals:
+        verdict = "are totals and were" if rows[1:] else "is a total and was"
+        table.note(f"{_listed(table, rows, labels)} {verdict} left out.")
+    for why in dict.fromkeys(found.doubts.values()):
+        rows = [row for row, own in found.doubts.items() if own == why]
+        table.note(
+            f"{_listed(table, rows, labels)}{': each' * bool(rows[1:])} was kept, {why}. If it is a"
+            " total, delete it."
+        )
+    if found.totals:
+        table.keep(~np.isin(np.arange(len(table)), found.totals))
+
+
+def drop_likely_totals(table: Table) -> None:
+    """Leave out whatever may be a total, before the columns' roles are known."""
+    labels = table.columns[:1]
+    likely = marks_of(table, labels).level > 0
+    found = find_totals(table, labels, None)
+    likely[1:-1] = False
+    likely[[*found.totals, *found.faults]] = True
+    if likely.any() and (~likely).sum() > 1:
+        table.keep(~likely)
+
+
+def described(table: Table, row: int, labels: Sequence[str]) -> str:
+    name = row_name(table, row, [*map(table.resolve, labels)])
+    return "the row without a label" if name is None else f"the row {name!r}"
+
+
+def _listed(table: Table, rows: list[int], labels: Sequence[str]) -> str:
+    if len(rows) == 1:
+        return f"{table.source}, {table.place(rows[0])}: {described(table, rows[0], labels)}"
+    shown = (f"{described(table, row, labels)} in {table.place(row)}" for row in rows[:_MOST_NAMED])
+    more = f" and {len(rows) - _MOST_NAMED:,} more" * (len(rows) > _MOST_NAMED)
+    return f"{table.source}: {', '.join(shown)}{more}"

@@ -1,0 +1,271 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import convalloc as ca
+from convalloc.errors import DataError
+from convalloc.population.strata import Strata
+from convalloc.tables.large import text_source
+
+
+def strata(label, size, **columns):
+    table = columns | {"id": ["a", "b", "c", label], "N": [100, 200, 400, size]}
+    return Strata(table, id="id", size="N")
+
+
+def frame(*last):
+    rows = [("Acme", "x", 10), ("Bolt", "x", 20), ("Core", "y", 45), last]
+    table = dict(zip(["firm", "industry", "sales"], zip(*rows, strict=True), strict=True))
+    return Strata.from_frame(table, strata="industry", variables="sales")
+
+
+@pytest.mark.parametrize(
+    "label",
+    [
+        "Total",
+        "TOTAL:",
+        "Totale",
+        "Totaal",
+        "Gesamt",
+        "Summe",
+        "Insgesamt",
+        "Suma",
+        "Yhteensä",
+        "Grand Total",
+        "Total, Canada",
+        "Sum",
+        "All strata",
+        "",
+        None,
+    ],
+)
+def test_a_total_is_left_out_with_a_notice(label):
+    read = strata(label, 700)
+    assert read.labels.tolist() == ["a", "b", "c"]
+    assert "data row 4" in read.notices[0]
+    assert "left out" in read.notices[0]
+
+
+@pytest.mark.parametrize("size", [701, None, "-"])
+def test_a_total_may_be_rounded_or_have_no_size(size):
+    assert len(strata("Total", size)) == 3
+
+
+def test_the_word_may_stand_in_another_column():
+    assert len(strata("99", 700, region=["N", "N", "S", "Total"])) == 3
+    assert len(strata("99", 50, firm=["Acme", "Bolt", "Core", "Total"])) == 4
+
+
+def test_a_total_may_open_the_table():
+    read = Strata({"id": ["Total", "a", "b"], "N": [30, 10, 20]}, id="id", size="N")
+    assert read.labels.tolist() == ["a", "b"]
+
+
+@pytest.mark.parametrize("label", ["Sum", "All", "Suma", "Total care", "Canada"])
+@pytest.mark.parametrize("size", [50, 500, 5000])
+def test_a_stratum_that_is_no_sum_stays(label, size):
+    read = strata(label, size)
+    assert len(read) == 4
+    assert read.notices == ()
+
+
+@pytest.mark.parametrize(("label", "size"), [("Canada", 700), ("Total", 50)])
+def test_a_doubtful_row_stays_with_a_notice(label, size):
+    read = strata(label, size)
+    assert read.labels[-1] == label
+    assert "was kept" in read.notices[0]
+
+
+@pytest.mark.parametrize("size", [500, 900])
+def test_a_total_that_does_not_add_up_is_refused(size):
+    with pytest.raises(DataError, match=f"its size is {size} and the other rows add up to 700"):
+        strata("Total", size)
+
+
+def test_small_coincidences_pass_quietly():
+    assert Strata({"id": list("abc"), "N": [10, 20, 30]}, id="id", size="N").notices == ()
+    assert len(Strata({"id": ["Some", "All"], "N": [10, 10]}, id="id", size="N")) == 2
+    assert len(Strata({"id": ["Total"], "N": [10]}, id="id", size="N")) == 1
+
+
+@pytest.mark.parametrize(
+    "last",
+    [("Total", "", 75), ("", "Total", 75), ("", "", 75), ("Total", "-", 75), ("", "Total", None)],
+)
+def test_a_frame_loses_its_total(last):
+    read = frame(*last)
+    assert read.size.tolist() == [2, 1]
+    assert "left out" in read.notices[0]
+
+
+@pytest.mark.parametrize(
+    "last", [("Total", "y", 900), ("Total", "oil", 900), ("Total", "y", 75), ("Elf", "Total", 9)]
+)
+def test_a_company_called_total_stays(last):
+    assert frame(*last).size.sum() == 4
+
+
+def test_a_unit_without_a_stratum_is_not_dropped():
+    with pytest.raises(DataError, match="expected a label"):
+        frame("Total", "", 900)
+
+
+NORTH = [("North", "A", 1210, 50.5), ("North", "B", 3440, 60), ("North", "C", 830, 70)]
+SOUTH = [("South", "D", 15200, 40), ("South", "E", 2570, 80), ("South", "F", 910, 65)]
+ISLES = [("Isles", "G", 333, 20)]
+
+
+def summed(region, area, rows, off=0.0):
+    size = sum(row[2] for row in rows)
+    return region, area, round(size * (1 + off)), round(sum(r[2] * r[3] for r in rows) / size, 1)
+
+
+def areas(rows, columns=("region", "area", "N", "mean")):
+    table = pd.DataFrame(rows, columns=["region", "area", "N", "mean"])
+    return Strata(table[list(columns)], id="area", size="N")
+
+
+NAMINGS = {
+    "word and group": lambda region: (region, f"Total {region}"),
+    "group and word": lambda region: ("", f"{region} - total"),
+    "word": lambda region: (region, "Subtotal"),
+    "German": lambda region: (region, "Zwischensumme"),
+    "hint": lambda region: (region, "All areas"),
+    "no label": lambda region: (region, ""),
+    "group": lambda region: (region, region),
+    "anything": lambda region: ("", region[::-1]),
+}
+
+
+@pytest.mark.parametrize("naming", NAMINGS)
+@pytest.mark.parametrize("above", [False, True])
+@pytest.mark.parametrize("grand", [None, "Total", "Ruritania"])
+def test_subtotals_are_left_out_whatever_they_are_called(naming, above, grand):
+    rows = []
+    for block in (NORTH, ISLES, SOUTH):
+        own = [summed(*NAMINGS[naming](block[0][0]), block)]
+        rows += own + block if above else block + own
+    own = [summed("", grand, NORTH + ISLES + SOUTH)] * bool(grand)
+    read = areas(own + rows if above else rows + own)
+    assert read.labels.tolist() == list("ABCGDEF")
+    [notice] = read.notices
+    assert notice.count("data row") == 3 + len(own) and "left out" in notice
+
+
+@pytest.mark.parametrize("columns", [("region", "area", "N"), ("area", "N")])
+def test_subtotals_may_gather_below_the_table(columns):
+    own = [summed(rows[0][0], f"Total {rows[0][0]}", rows) for rows in (NORTH, SOUTH)]
+    read = areas([*NORTH, *SOUTH, *own, summed("", "Total", NORTH + SOUTH)], columns)
+    assert read.labels.tolist() == list("ABCDEF")
+
+
+def test_the_margins_of_a_table_of_cells_are_left_out():
+    cells = pd.DataFrame({"s": list("aabbcc"), "d": list("xyxyxy"), "N": [10, 20, 30, 30, 7, 50]})
+    crossed = cells.pivot_table("N", "s", "d", "sum", margins=True, margins_name="Total")
+    read = Strata.from_cells(crossed.stack().rename("N").reset_index(), strata="s", size="N")
+    assert dict(zip(read.labels, read.size, strict=True)) == {"a": 30, "b": 60, "c": 57}
+
+
+def test_a_hierarchy_of_codes_keeps_its_leaves():
+    sizes = {"47": 3071, "471": 1533, "4711": 1201, "4719": 332, "472": 1538, "4721": 421}
+    sizes |= {"4722": 1117}
+    read = Strata({"nace": list(sizes), "N": list(sizes.values())}, id="nace", size="N")
+    assert read.labels.tolist() == ["4711", "4719", "4721", "4722"]
+
+
+def test_a_total_may_count_a_stratum_with_a_name_like_its_own():
+    rows = [*NORTH, ("", "Total care", 77, 3), ("", "All other", 5480, 9)]
+    assert len(areas([*rows, summed("", "Total", rows)])) == 5
+
+
+@pytest.mark.parametrize("name", ["Total", "All areas", "Total of areas", "Ruritania"])
+@pytest.mark.parametrize("first", [True, False])
+def test_a_total_that_is_a_little_off_is_refused(name, first):
+    own = [summed("", name, NORTH + SOUTH, off=0.0075)]
+    with pytest.raises(DataError, match=f"'{name}' looks like a total"):
+        areas(own + NORTH + SOUTH if first else NORTH + SOUTH + own)
+
+
+def test_a_subtotal_of_rows_that_are_gone_is_refused():
+    rows = [*NORTH[:2], summed("North", "Total North", NORTH), *SOUTH]
+    with pytest.raises(DataError, match=r"'Total North' looks like.*5,480.*add up to 4,650"):
+        areas(rows)
+
+
+def test_an_undivided_region_is_no_total():
+    table = {"region": list("NNISS"), "kind": ["a", "b", "Total", "a", "b"], "N": [5, 8, 40, 7, 9]}
+    assert len(Strata(table, id=["region", "kind"], size="N")) == 5
+
+
+def test_a_stratum_that_happens_to_be_a_sum_stays():
+    assert len(areas([*NORTH[:2], ("North", "C", 4650, 70), *SOUTH])) == 6
+    read = areas([*NORTH, ("North", "Capital", 5480, 95)])
+    assert len(read) == 4 and "was kept" in read.notices[0]
+    growing = [1009, 2003]
+    while len(growing) < 12:
+        growing.append(sum(growing[-2:]))
+    assert len(Strata({"id": list("abcdefghijkl"), "N": growing}, id="id", size="N")) == 12
+
+
+@pytest.mark.parametrize("step", [1, 10, 100])
+def test_random_tables_lose_no_row(step):
+    random = np.random.default_rng(step)
+    for _ in range(60):
+        count = int(random.choice([4, 8, 30, 300]))
+        sizes = step * np.ceil(random.lognormal(random.uniform(1, 6), 1, count))
+        table = {"id": [f"s{at:03}" for at in range(count)], "N": sizes, "twice": 2 * sizes}
+        table["mean"] = random.lognormal(3, 1, count).round()
+        assert len(Strata(table, id="id", size="N")) == count
+
+
+def firms():
+    random = np.random.default_rng(2)
+    table = pd.DataFrame({"firm": [f"f{at}" for at in range(90)]})
+    table["region"] = np.repeat(["east", "north", "west"], 30)
+    return table.assign(sales=random.lognormal(5, 1, 90).round(2), staff=random.integers(1, 90, 90))
+
+
+def with_sums(firm, region, place):
+    """The firms with a row of sums: first, in the middle, or after each region."""
+    table = firms()
+
+    def sums_of(rows, name):
+        labels = {"firm": firm.format(name), "region": region.format(name)}
+        return pd.DataFrame([labels | rows[["sales", "staff"]].sum().round(2).to_dict()])
+
+    if place == "each":
+        parts = [[rows, sums_of(rows, name)] for name, rows in table.groupby("region")]
+        return pd.concat([part for pair in parts for part in pair])
+    at = 0 if place == "first" else 45
+    return pd.concat([table[:at], sums_of(table, "Ruritania"), table[at:]])
+
+
+SUMMED_FRAMES = [
+    ("", "Total", "first"),
+    ("", "Total", "middle"),
+    ("", "{}", "first"),
+    ("", "", "first"),
+    ("", "{} Total", "each"),
+    ("", "Total", "each"),
+    ("Total", "{}", "each"),
+    ("", "{}", "each"),
+]
+
+
+@pytest.mark.parametrize("form", SUMMED_FRAMES)
+def test_a_frame_s_totals_are_left_out_or_left_to_memory(form, tmp_path, monkeypatch):
+    options = {"strata": "region", "variables": "sales"}
+    with_sums(*form).to_csv(tmp_path / "frame.csv", index=False)
+    read = Strata.from_frame(ca.read_table(tmp_path / "frame.csv"), **options)
+    assert read.to_table().equals(Strata.from_frame(firms(), **options).to_table())
+    assert "left out" in read.notices[0]
+    monkeypatch.setattr(text_source, "END_BYTES", 100)
+    with pytest.raises(DataError, match="may be a total"):
+        ca.summarize_frame(tmp_path / "frame.csv", **options)
+
+
+@pytest.mark.parametrize("label", ["All", "Total", "Total care"])
+def test_a_frame_keeps_a_whole_category_with_such_a_name(label):
+    random = np.random.default_rng(4)
+    table = {"s": random.choice([label, "b", "c"], 900), "y": random.integers(0, 4, 900)}
+    assert Strata.from_frame(table, strata="s", variables="y").size.sum() == 900
