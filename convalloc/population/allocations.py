@@ -43,7 +43,7 @@ def read_allocation(
         allocation = carried_sizes(allocation, whole)
     elif isinstance(allocation, pd.DataFrame) or hasattr(allocation, "to_pandas"):
         table = Table(allocation)
-        allocation, what = _from_table(table, population.cells.id_columns, column), table.source
+        allocation, what = _from_table(table, population, column), table.source
     elif isinstance(allocation, os.PathLike) or (
         isinstance(allocation, str)
         and os.path.isfile(allocation)
@@ -85,7 +85,8 @@ def sizes_column(table: Table) -> str:
     return "n"
 
 
-def _from_table(table: Table, id_columns: tuple[str, ...], column: str | None) -> "pd.Series":
+def _from_table(table: Table, population: Population, column: str | None) -> "pd.Series":
+    id_columns = population.cells.id_columns
     own = all(table.find(name) for name in id_columns)
     if not own and table.find("stratum") is None:
         raise DataError(
@@ -95,7 +96,8 @@ def _from_table(table: Table, id_columns: tuple[str, ...], column: str | None) -
     column = column or sizes_column(table)
     ids = list(id_columns) if own else ["stratum"]
     table.expect_counts(column, may_be_fractional=True)
-    drop_totals(table, ids, column)
+    if len(table) > len(population):
+        drop_totals(table, ids, column)
     codes, labels = table.name_rows("stratum", ids)
     sizes = table.numbers(column, ranges.NON_NEGATIVE)
     return pd.Series(sizes, index=pd.Index(labels[codes], dtype=object))

@@ -21,9 +21,10 @@ def read_allocation_file(path: Path, sheet: str | None = None) -> pd.DataFrame:
             if path.suffix.lower() == ".xlsx" and "Allocation" in several.names:
                 return read_table(path, sheet="Allocation")
             raise
+    text = read_text(path)
     try:
-        saved = json.loads(read_text(path))
-    except json.JSONDecodeError as error:
+        saved = json.loads(text)
+    except (ValueError, RecursionError) as error:
         raise DataError(f"{path.name} is not valid JSON: {error}.") from None
     rows = saved.get("allocation") if isinstance(saved, dict) else None
     if not rows or not isinstance(rows, list) or not all(isinstance(row, dict) for row in rows):

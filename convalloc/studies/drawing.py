@@ -120,7 +120,8 @@ def _units(population: Population, frame: Any) -> tuple[Table, Ints]:
             )
         return population.cells.table, population.cells.stratum_of
     table = Table(frame)
-    drop_totals(table, population.cells.id_columns, None)
+    if len(table) > population.size.sum():
+        drop_totals(table, population.cells.id_columns, None)
     codes, labels = table.codes(population.cells.id_columns)
     places = pd.Index(population.labels, dtype=object).get_indexer(pd.Index(labels, dtype=object))
     if (places < 0).any():

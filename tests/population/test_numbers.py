@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import convalloc as ca
 from convalloc.errors import DataError
 from convalloc.tables import ranges
 from convalloc.tables.notation import number_in
@@ -156,3 +157,40 @@ def test_a_value_is_refused_exactly_when_it_reads_two_ways(text):
             parse([text], None)
     else:
         np.testing.assert_equal(parse([text], None)[0][0], readings.pop() if readings else np.nan)
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text):
+        (tmp_path / "table.csv").write_text(text)
+        return ca.read_table(tmp_path / "table.csv")
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        'id,N,sd\na,"1,333","2,500"\nb,"909",7\n',
+        "id;N;sd\na;1.333;2.500\nb;909;7\n",
+        "id;N;sd\na;1,333;2,500\nb;909;7\n",
+        "id\tN\tsd\na\t1.333\t2.500\nb\t909\t7\n",
+    ],
+)
+def test_sizes_are_whole_and_so_settle_the_mark(read, text):
+    strata = ca.Strata(read(text), id="id", size="N", variables={"y": (1, "sd")})
+    assert (strata.size.tolist(), strata.sd("y").tolist()) == ([1333, 909], [2500, 7])
+
+
+@pytest.mark.parametrize("text", ["id\tN\na\t12.000\n", "id;N;x;y\na;1.333;0,5;0.5\n"])
+def test_sizes_settle_nothing_that_reads_both_ways(read, text):
+    with pytest.raises(DataError, match="ambiguous"):
+        ca.Strata(read(text), id="id", size="N")
+
+
+def test_an_allocation_may_group_its_thousands(read):
+    strata = ca.Strata({"id": ["a", "b"], "N": [5000, 90]}, id="id", size="N")
+    problem = ca.Problem(strata, minimize=ca.SampleSize())
+    assert problem.evaluate(read('id,n\na,"1,333"\nb,9\nTotal,"1,342"\n')).sample_size == 1342
+    with pytest.raises(DataError, match="ambiguous"):
+        problem.evaluate(read("id;n\na;1,333\nb;9\n"))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -112,15 +113,15 @@ class MarkedRows:
 
     def _sharing_labels(self, rows: Ints, terms: Flags, columns: list[str]) -> Iterator[_Blocks]:
         shared = np.column_stack([self._shares(rows, terms, column) for column in columns])
-        patterns, pattern_of = np.unique(shared, axis=0, return_inverse=True)
-        for at, pattern in enumerate(patterns[:_MOST_PATTERNS]):
-            if pattern.any():
-                group = self._combined([c for c, own in zip(columns, pattern, strict=True) if own])
-                yield _Blocks(rows[pattern_of.ravel() == at], terms, group, "labels")
+        patterns = shared @ 2.0 ** np.arange(len(columns))
+        for pattern in pd.unique(patterns[patterns > 0])[:_MOST_PATTERNS]:
+            alike = patterns == pattern
+            group = self._combined([*compress(columns, shared[np.argmax(alike)])])
+            yield _Blocks(rows[alike], terms, group, "labels")
 
     def _shares(self, rows: Ints, terms: Flags, column: str) -> Flags:
         codes = self._column_codes(column)
-        return np.isin(codes[rows], codes[terms]) & (codes[rows] >= 0)
+        return np.isin(codes[rows], codes[terms], kind="table") & (codes[rows] >= 0)
 
     def _column_codes(self, column: str) -> Ints:
         if column not in self._codes:

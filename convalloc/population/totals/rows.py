@@ -7,11 +7,11 @@ import numpy as np
 from convalloc.errors import DataError
 from convalloc.population.totals.amounts import Amounts, Findings
 from convalloc.population.totals.marked import MarkedRows
-from convalloc.population.totals.unmarked import find_unmarked
-from convalloc.population.totals.words import NAMED, marks_of, row_name
+from convalloc.population.totals.unmarked import FIRST_ROWS, find_unmarked
+from convalloc.population.totals.words import HINTED, NAMED, marks_of, row_name
 from convalloc.tables.table import Table
 
-_MOST_NAMED = 5
+_MOST_NAMED, _COMMON = 5, 100
 
 
 def find_totals(
@@ -20,6 +20,14 @@ def find_totals(
     if len(table) < 2:
         return Findings()
     amounts = Amounts(table, labels, size, variables)
+    if len(table) > FIRST_ROWS and amounts.marks.level.any():
+        # A hint that is common at the start of a long table, and adds up nowhere there, is a label.
+        start = Amounts(table.part(slice(FIRST_ROWS)), labels, size, variables)
+        if not MarkedRows(start).find().totals:
+            marks = amounts.marks
+            uses = np.bincount(marks.wording[:FIRST_ROWS], minlength=marks.wording.max() + 1)
+            is_common = (uses[marks.wording] > _COMMON) & (marks.wording > 0)
+            marks.level[is_common & (marks.level == HINTED)] = 0
     marked, kept = MarkedRows(amounts).find(), np.ones(len(table), dtype=bool)
     kept[marked.totals] = False
     unmarked = find_unmarked(amounts, kept)

@@ -23,7 +23,7 @@ _WORD_CHANCE, _NAME_CHANCE = (1.0, 0.1, 1e-3, 1e-6), 1e-3
 _AGREES = 0.25
 _ABOUT = 0.01
 # Subtotals run through a table, so a long one without any at its start is searched no further.
-_FIRST_ROWS, _FIRST_SUMS = 20_000, 200
+FIRST_ROWS, _FIRST_SUMS = 20_000, 200
 _MOST_LEVELS = 6
 
 
@@ -42,7 +42,7 @@ def find_unmarked(amounts: Amounts, kept: Flags) -> Findings:
         values = amounts.values(column)
         for _ in range(_MOST_LEVELS):
             rows = np.flatnonzero(kept & (values > 0))
-            totals = _subtotals(amounts, column, rows[:_FIRST_ROWS], _FIRST_SUMS, findings)
+            totals = _subtotals(amounts, column, rows[:FIRST_ROWS], _FIRST_SUMS, findings)
             if totals:
                 totals = _subtotals(amounts, column, rows, len(rows), findings)
             totals += [] if totals else _grand_total(amounts, column, kept, findings)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from convalloc._arrays import Flags, Ints
+from convalloc.tables.numbers import in_arrow
 from convalloc.tables.table import Table, label_of
 
 # How plainly a row is called a total: by a word such as "All" or by having no label; as in
@@ -56,8 +57,14 @@ def marks_of(table: Table, labels: list[str]) -> Marks:
         if pd.api.types.is_numeric_dtype(cells):
             unlabelled |= cells.isna().to_numpy(dtype=bool) & is_label
             continue
+        may_hint = is_label or place == 0
+        stems = f"{_STEMS}|{_PERHAPS}" if may_hint else _STEMS
+        if in_arrow(cells):
+            # Arrow searches much faster than it sorts out the distinct texts.
+            is_wanted = cells.str.contains("^$|" * is_label + stems, case=False, na=True)
+            cells = cells.where(is_wanted, "-")
         codes, texts = distinct_texts(cells)
-        own = _levels(table, codes, texts, may_hint=is_label or place == 0)[codes]
+        own = _levels(table, codes, texts, stems, may_hint)[codes]
         says_total |= own == NAMED
         if is_label:
             unlabelled |= np.append(np.array(texts, dtype=object) == "", True)[codes]
@@ -82,7 +89,7 @@ def distinct_texts(cells: "pd.Series") -> tuple[Ints, list[str]]:
 
 
 def row_texts(table: Table, row: int) -> list[str]:
-    cells = table.data.iloc[[row]].astype(object).to_numpy()[0]
+    cells = (cells.iloc[row] for _, cells in table.data.items())
     return ["" if pd.isna(cell) is True else label_of(cell).strip() for cell in cells]
 
 
@@ -93,14 +100,13 @@ def row_name(table: Table, row: int, labels: list[str]) -> str | None:
     return next(filter(None, [*worded, *filter(_HAS_HINT.search, own), *own, texts[0]]), None)
 
 
-def _levels(table: Table, codes: Ints, texts: list[str], may_hint: bool) -> Ints:
+def _levels(table: Table, codes: Ints, texts: list[str], stems: str, may_hint: bool) -> Ints:
     """Each text's level as a label, and a last 0 for nulls."""
     levels = np.zeros(len(texts) + 1, dtype=np.intp)
     joined = "\n".join(texts).lower()
-    stems = [stem for stem in f"{_STEMS}{f'|{_PERHAPS}' * may_hint}".split("|") if stem in joined]
-    if not stems:
+    if not (present := [stem for stem in stems.split("|") if stem in joined]):
         return levels
-    has_stem = re.compile("|".join(stems)).search
+    has_stem = re.compile("|".join(present)).search
     for at in [at for at, text in enumerate(texts) if has_stem(text.lower())]:
         if _HAS_TOTAL.search(texts[at]):
             levels[at] = WORDED
