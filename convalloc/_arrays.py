@@ -83,3 +83,16 @@ def frozen(values: NDArray[Any]) -> NDArray[Any]:
     """The same array, made read-only."""
     values.flags.writeable = False
     return values
+
+
+def runs(starts: Ints, lengths: Ints) -> Ints:
+    """The ranges of these starts and lengths, end to end."""
+    return np.repeat(starts - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum())
+
+
+def ranks_within(codes: Ints, keys: NDArray[Any]) -> Ints:
+    """Each entry's place, from 0, when those that share its code are sorted by their keys."""
+    order = np.lexsort((keys, codes))
+    ordered, ranks = codes[order], np.empty(len(codes), dtype=np.intp)
+    ranks[order] = np.arange(len(order)) - np.searchsorted(ordered, ordered)
+    return ranks

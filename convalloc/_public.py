@@ -19,7 +19,14 @@ from convalloc.measures.precision import CV, SE, MarginOfError, RelativeVariance
 from convalloc.measures.quotients import WeightingEffect, WeightRatio
 from convalloc.measures.raw import CvxpyConstraint, CvxpyObjective, Design
 from convalloc.measures.rows import Rows
-from convalloc.measures.sizes import Cost, Respondents, SampleSize, SamplingFraction, Weight
+from convalloc.measures.sizes import (
+    Clusters,
+    Cost,
+    Respondents,
+    SampleSize,
+    SamplingFraction,
+    Weight,
+)
 from convalloc.measures.small_areas import (
     Composite,
     Eblup,
@@ -27,6 +34,7 @@ from convalloc.measures.small_areas import (
     ModelAssisted,
     intraclass_correlation,
 )
+from convalloc.population.clusters.clustering import Clustering
 from convalloc.population.domains import Domains
 from convalloc.population.large_frames.summary import summarize_frame
 from convalloc.population.scenarios import Scenario
@@ -60,6 +68,8 @@ __all__ = [
     "Bankier",
     "BindingRange",
     "Certificate",
+    "Clustering",
+    "Clusters",
     "Comparison",
     "Composite",
     "ConvallocError",

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterable
 from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Decimal
 
 _CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
@@ -62,3 +63,9 @@ def row_name(
 
 def counted(count: int, one: str, many: str = "") -> str:
     return f"{count:,} {one if count == 1 else many or one + 's'}"
+
+
+def common_or(values: Iterable[float], symbol: str) -> str:
+    """The one value that all have, or else a symbol for them."""
+    distinct = set(values)
+    return f"{distinct.pop():g}" if len(distinct) == 1 else symbol

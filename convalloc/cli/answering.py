@@ -124,6 +124,15 @@ def bethel(
     strata: Annotated[Path, Argument(help="STRATUM, N, M1.., S1.., COST, CENS and DOM1..")],
     errors: Annotated[Path, Argument(help="DOM, CV1.. and, optionally, domainvalue.")],
     min_n: Annotated[int, Option(help="The least sample in each stratum.")] = 2,
+    design: Annotated[
+        Path | None, Option(help="For two stages: STRATUM, STRAT_MOS, DELTA and MINIMUM.")
+    ] = None,
+    psu: Annotated[Path | None, Option(help="With --design: STRATUM, PSU_MOS, PSU_ID.")] = None,
+    rho: Annotated[
+        Path | None, Option(help="With --design: STRATUM, RHO_AR1.., RHO_NAR1..")
+    ] = None,
+    effst: Annotated[Path | None, Option(help="With --design: STRATUM and EFFST1..")] = None,
+    min_clusters: Annotated[int, Option(help="The fewest PSUs in each stratum.")] = 2,
     write_allocation: Annotated[
         Path | None, Option(help="Write their allocation table, as .csv or .xlsx.")
     ] = None,
@@ -149,6 +158,7 @@ def bethel(
 ) -> None:
     """Solve the strata and errors tables of R2BEAT or SamplingStrata as they are."""
     from convalloc.problem_files.bethel import BethelInput
+    from convalloc.problem_files.bethel_clusters import StageTables
     from convalloc.problem_files.bethel_output import bethel_tables, problem_text
     from convalloc.reports.saving import check_table_output, refuse_sample
     from convalloc.tables.files import read_table
@@ -158,7 +168,9 @@ def bethel(
     with advising_options(sheet="--errors-sheet"):
         wanted = read_table(errors, sheet=errors_sheet, decimal=decimal, encoding=encoding)
     with advising_options():
-        source = BethelInput(data or strata, wanted, **reading)
+        source = BethelInput(
+            data or strata, wanted, StageTables(design, psu, rho, effst, min_clusters), **reading
+        )
         stated = source.problem(min_n)
     output = Output(stated, out, as_json, everything, (strata,))
     tables = (write_allocation, write_sensitivity)
@@ -209,8 +221,6 @@ def draw(
     """Draw the stratified sample from the frame, with its probabilities and weights."""
     import secrets
 
-    from convalloc.population.allocations import read_allocation
-    from convalloc.population.strata import population_of
     from convalloc.problem.inside import input_paths, notices_of
     from convalloc.problem_files.problem_file import ProblemFile
     from convalloc.reports.saving import check_table_output
@@ -233,17 +243,18 @@ def draw(
     sizes: Any = column
     notices = notices_of(stated)
     if allocation is not None:
-        table = allocation_table(allocation, column)
-        n = read_allocation(table, population_of(stated.strata), column, whole=True)
-        sizes = dict(zip(stated.strata.labels, n, strict=True))
+        sizes = allocation_table(allocation, column)
     elif column is None:
         sizes = _solved(stated, quota, exact=exact, time_limit=time_limit)
         notices = sizes.notices
-    sample, cautions = drawing.draw_with_notices(stated, seed, sizes, units)
+    sample, cautions = drawing.draw_with_notices(
+        stated, seed, sizes, units, column if allocation else None
+    )
     for notice in (*notices, *cautions):
         say(f"Note: {notice}")
     if out is None:
         print_table(sample)
     else:
         write_table(sample, "Sample", out, inputs, replace=force)
-    say(f"Drew {len(sample):,} units with --seed {seed}" + (f" into {out}" if out else ""))
+    kind = "units" if "stratum_sample" in sample else "clusters"
+    say(f"Drew {len(sample):,} {kind} with --seed {seed}" + (f" into {out}" if out else ""))

@@ -17,7 +17,7 @@ from convalloc.measures.notation import Math
 from convalloc.measures.rows import Rows, labelled
 from convalloc.population.allocations import read_point
 from convalloc.population.domains import Domains
-from convalloc.population.strata import Strata, design_of, each_stratum
+from convalloc.population.strata import Strata, design_of, each_stratum, strata_of
 from convalloc.solving.rules.rows import symbols
 from convalloc.tables import ranges
 
@@ -64,7 +64,7 @@ class Measure(ABC):
             allocation: As for `Problem.evaluate`.
         """
         design = design_of(require(strata, Strata))
-        found = self._values(strata, read_point(allocation, design))
+        found = Formula(self, strata).values(read_point(allocation, design))
         labels = pd.DataFrame({"group": found.groups, "variable": found.variables}, dtype=object)
         return labels.assign(value=found.values)
 
@@ -225,7 +225,7 @@ class Formula:
             return self.measure._in_cvxpy(self.strata, x)
 
     def values(self, x: Floats) -> Values:
-        return self.measure._values(self.strata, x)
+        return self.measure._values(strata_at(self.strata, x), design_of(self.strata).completed(x))
 
     @property
     def domains(self) -> Domains:
@@ -243,6 +243,12 @@ class Formula:
     @property
     def takes_percentages(self) -> bool:
         return self.measure._takes_percentages(self.strata)
+
+
+def strata_at(strata: Strata, x: Floats) -> Strata:
+    """The strata with variances that are exact at this point."""
+    exact = design_of(strata).exact_at(x)
+    return strata if exact is design_of(strata) else strata_of(exact, like=strata)
 
 
 def usual_unit(measure: Measure) -> str:

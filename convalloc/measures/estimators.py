@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from convalloc.measures.labelled import LabelledRows
 from convalloc.measures.notation import Math, quoted
 from convalloc.measures.rows import Rows, as_rows, labelled
 from convalloc.population.designs.base import SamplingDesign
+from convalloc.population.designs.two_stage import TwoStage
 from convalloc.population.domains import Domains, grouping_of
 from convalloc.population.estimands import ESTIMANDS, Estimand
 from convalloc.population.grouping import Grouping
@@ -19,6 +21,8 @@ from convalloc.population.strata import Strata, design_of, population_of
 
 class Estimator(ABC):
     """To add an estimator, define `mse_of_mean`. Every precision measure can then use it."""
+
+    _needs_one_stage: ClassVar[bool] = False
 
     @abstractmethod
     def mse_of_mean(self, strata: Strata, domains: Domains, variable: str) -> Rows:
@@ -79,6 +83,13 @@ class Estimate:
     variable: str
     of: str = "mean"
 
+    def __post_init__(self) -> None:
+        if self.estimator._needs_one_stage and isinstance(design_of(self.strata), TwoStage):
+            raise InputError(
+                f"The {self.estimator.describe()} estimator has no formula for a sample in two"
+                " stages. Use the direct one, or plan without clusters."
+            )
+
     def __len__(self) -> int:
         return len(self.domains)
 
@@ -96,10 +107,15 @@ class Estimate:
 
     @property
     def math(self) -> Math:
-        return self.estimator._math()
+        if not isinstance(self.estimator, Direct):
+            return self.estimator._math()
+        spread = f"S_gh^2 = {quoted('the variance in h of the linearised variable of g')}"
+        return Math("V_g", (*self.design.formula.split("\n"), spread))
 
     def design_variance(self) -> LabelledRows:
-        return LabelledRows.of(self.design.variance(self.estimand, self.grouping))
+        design, estimand = self.design, self.estimand
+        rows = LabelledRows.of(design.variance(estimand, self.grouping))
+        return replace(rows, notices=design.notices(estimand, self.grouping))
 
     def mse(self) -> LabelledRows:
         rows = self.estimator._mse(self)
@@ -129,6 +145,14 @@ class Estimate:
 class DesignBased(Estimator):
     """An unbiased estimator, whose error is the design's variance of what is estimated."""
 
+    def _mse_at(self, estimate: Estimate, x: Floats) -> Floats:
+        design = estimate.design
+        if not design.is_fitted:
+            return super()._mse_at(estimate, x)
+        return design.exact_at(x).variance_at(
+            estimate.estimand, estimate.grouping, design.completed(x)
+        )
+
     def mse_of_mean(self, strata: Strata, domains: Domains, variable: str) -> Rows:
         return as_rows(Estimate(self, strata, domains, variable, "mean").design_variance())
 
@@ -140,14 +164,9 @@ class DesignBased(Estimator):
 class Direct(DesignBased):
     """The usual weighted estimator.
 
-    The variance of its total is `sum deff_h N_h^2 S_h^2 (1/(r_h n_h) - 1/N_h)`. In a domain that
-    cuts across strata, `S_h^2` is the variance of the domain's linearised values.
+    In one stage, the variance of its total is `sum deff_h N_h^2 S_h^2 (1/(r_h n_h) - 1/N_h)`. In a
+    domain that cuts across strata, `S_h^2` is the variance of the domain's linearised values.
     """
 
     def describe(self) -> str:
         return "direct"
-
-    def _math(self) -> Math:
-        formula = "V_g = sum_h deff_h N_h^2 S_gh^2 (1 / (r_h n_h) - 1 / N_h)"
-        spread = f"S_gh^2 = {quoted('the variance in h of the linearised variable of g')}"
-        return Math("V_g", (formula, spread))

@@ -25,6 +25,8 @@ class Household(DesignBased):
 
     weighting: Weighting = "proportional"
 
+    _needs_one_stage = True
+
     def __post_init__(self) -> None:
         if self.weighting not in ("proportional", "half"):
             raise InputError(unknown("weighting", self.weighting, ["proportional", "half"]))

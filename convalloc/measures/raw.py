@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from convalloc.measures.base import Formula, Measure
 from convalloc.measures.expressions import Expressed
 from convalloc.measures.limits import Softenable
 from convalloc.measures.quotients import Quotient, above_and_below
+from convalloc.measures.sizes import two_stages_of
 from convalloc.population.domains import grouping_of
 from convalloc.population.strata import Strata, design_of
 
@@ -66,6 +68,12 @@ class Design:
     f: Any
     k: Any
     _measuring: _Measuring | None = field(default=None, repr=False)
+
+    @cached_property
+    def m(self) -> Any:
+        """The sampled clusters, for a design in two stages."""
+        assert self._measuring is not None
+        return two_stages_of(self.strata, "design.m").clusters(self._measuring.x)
 
     def measure(self, measure: Measure) -> Any:
         """A measure as a cvxpy expression: a scalar, or a vector in the order of its `values`.

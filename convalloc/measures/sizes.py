@@ -3,11 +3,16 @@
 from abc import abstractmethod
 from dataclasses import dataclass, replace
 
-from convalloc._arrays import Matrix, diagonal, scale_columns, scale_rows
+import numpy as np
+
+from convalloc._arrays import Matrix, as_matrix, diagonal, scale_columns, scale_rows
+from convalloc.errors import InputError
 from convalloc.measures.base import Formula
 from convalloc.measures.grouped import GroupedMeasure
 from convalloc.measures.labelled import LabelledRows
+from convalloc.measures.notation import Math
 from convalloc.measures.rows import Rows
+from convalloc.population.designs.two_stage import TwoStage
 from convalloc.population.domains import Domains, grouping_of
 from convalloc.population.strata import Strata, design_of
 
@@ -60,8 +65,40 @@ class Respondents(_Amount):
 
 
 @dataclass(frozen=True, eq=False)
+class Clusters(_Amount):
+    """Sampled clusters: `sum m_h`. A stratum with one stage has none.
+
+    Args:
+        by: The column, or columns, whose groups each get a row. By default there is one row.
+        where: Keeps only the strata with these labels, as `{"region": ["north", "east"]}`.
+    """
+
+    _name = "number of clusters"
+    _formula = "sum_H m_h"
+    _unit = "clusters"
+
+    def _amounts(self, strata: Strata, domains: Domains) -> Matrix:
+        design = two_stages_of(strata, "The number of clusters")
+        if grouping_of(domains).cuts_strata:
+            raise InputError(
+                "The clusters are counted in whole strata, but by or where cuts across them."
+            )
+        return as_matrix(
+            domains.shares @ design.picking(len(strata) + np.arange(len(strata))).linear
+        )
+
+
+def two_stages_of(strata: Strata, user: str) -> TwoStage:
+    if not isinstance(design := design_of(strata), TwoStage):
+        raise InputError(
+            f"{user} needs a design in two stages. Add [clusters], or in Python a Clustering."
+        )
+    return design
+
+
+@dataclass(frozen=True, eq=False)
 class Cost(_Amount):
-    """Fieldwork cost: `sum c_h n_h`.
+    """Fieldwork cost: `sum c_h n_h`, plus `d_h m_h` for clusters that cost `d_h` each.
 
     Args:
         by: The column, or columns, whose groups each get a row. By default there is one row.
@@ -74,6 +111,12 @@ class Cost(_Amount):
 
     def _amounts(self, strata: Strata, domains: Domains) -> Matrix:
         return design_of(strata).cost_by_group(grouping_of(domains))
+
+    def _math(self, strata: Strata) -> Math:
+        math = super()._math(strata)
+        if not isinstance(design_of(strata), TwoStage):
+            return math
+        return replace(math, text=math.text.replace("c_h n_h", "(c_h n_h + d_h m_h)"))
 
 
 @dataclass(frozen=True, eq=False)

@@ -61,6 +61,8 @@ def _effective(strata: Strata, variable: str) -> Floats:
 class Shrinking(Estimator):
     """An area's error is `unit_variance / (m + offset)` for an effective sample size `m`."""
 
+    _needs_one_stage = True
+
     @abstractmethod
     def _model(self, strata: Strata, variable: str) -> tuple[Floats, Floats]:
         """Each stratum's `unit_variance` and `offset`."""

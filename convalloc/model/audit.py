@@ -10,6 +10,7 @@ from convalloc._arrays import Floats, frozen
 from convalloc.model import tables
 from convalloc.model.blocks import Point
 from convalloc.model.compiled import Compiled
+from convalloc.population.designs.two_stage import TwoStage
 from convalloc.solving.optima.optimum import Settings
 from convalloc.solving.optima.solve import own_at
 from convalloc.solving.rules.rows import Own
@@ -25,9 +26,10 @@ class Audit:
         frozen(self.x)
 
     @classmethod
-    def of(cls, compiled: Compiled, x: Floats) -> "Audit":
-        """With the rules' own variables at their best for this point."""
-        return cls(compiled, x, own_at(compiled.program, x, Settings()))
+    def of(cls, compiled: Compiled, x: Floats, own: Own | None = None) -> "Audit":
+        """By the true rows. Unless given, the rules' own variables are the best for this point."""
+        compiled, x = compiled.exact_at(x), compiled.design.completed(x)
+        return cls(compiled, x, own_at(compiled.program, x, Settings()) if own is None else own)
 
     @property
     def point(self) -> Point:
@@ -50,12 +52,20 @@ class Audit:
         return float(self.units.sum())
 
     @property
+    def clusters(self) -> float | None:
+        design = self.compiled.design
+        return float(design.clusters(self.x).sum()) if isinstance(design, TwoStage) else None
+
+    @property
     def cost(self) -> float:
         return float(self.compiled.design.costs @ self.x)
 
-    def sizes_by_label(self) -> "pd.Series":
+    def columns_by_label(self) -> pd.DataFrame:
         index = pd.Index(self.compiled.population.labels, dtype=object, name="stratum")
-        return pd.Series(self.units, index=index, name="n", copy=True)
+        return pd.DataFrame(self.compiled.design.columns(self.x), index=index, copy=True)
+
+    def sizes_by_label(self) -> "pd.Series":
+        return self.columns_by_label()["n"]
 
     def allocation(self) -> pd.DataFrame:
         return tables.allocation_table(self.compiled, self.x)

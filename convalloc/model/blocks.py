@@ -17,7 +17,7 @@ from convalloc.measures.quotients import Quotient, above_and_below, quotient_of
 from convalloc.measures.raw import CvxpyConstraint, moved_by
 from convalloc.model.comparisons import Comparison, fitted
 from convalloc.model.statement import Constraint
-from convalloc.population.designs.base import LinkingRows, SamplingDesign
+from convalloc.population.designs.base import AsStated, LinkingRows, SamplingDesign
 from convalloc.population.strata import Strata, design_of
 from convalloc.solving.rules.rows import Own, RawRows
 from convalloc.solving.shape import Shape
@@ -47,6 +47,8 @@ class Block:
     comparison: Comparison | None = None
     # For an implied bound: the place in a point of each row's unknown.
     places: Ints | None = None
+    # For the design's own rows.
+    linking: LinkingRows | None = None
     # Where the block sits among the programme's rows.
     start: int = 0
 
@@ -73,6 +75,22 @@ class Block:
             parts.append(same_label(self.scenario, len(places)))
         names = same_label(self.name, len(places))
         return names + " (" + reduce(lambda a, b: a + ", " + b, parts) + ")" if parts else names
+
+    @property
+    def as_stated(self) -> AsStated | None:
+        return None if self.linking is None else self.linking.as_stated
+
+    @property
+    def stated_sense(self) -> str:
+        return (self.as_stated or self).sense
+
+    @property
+    def stated_limits(self) -> Floats:
+        return (self.as_stated or self).limits
+
+    @property
+    def is_inner(self) -> bool:
+        return self.linking is not None and self.linking.kind == "inner"
 
     @property
     def is_quotient(self) -> bool:
@@ -122,6 +140,8 @@ class Block:
 
     def sides_at(self, signed_rows: Floats, at: Point) -> tuple[Floats, Floats]:
         """Each row's value and limit, as the user would read them."""
+        if self.as_stated is not None:
+            return self.as_stated.values(at.x), self.as_stated.limits
         if self.comparison is None or not self.has_moving_limit:
             return self.values_at(signed_rows, at), self.limits
         value, other = self.comparison.sides(*at)
@@ -161,9 +181,8 @@ def bound_block(
 
 def linking_block(name: str, rows: LinkingRows) -> Block:
     nothing = same_label(None, len(rows.limits))
-    return Block(
-        name, None, rows.groups, nothing, rows.sense, rows.limits, rows.shape, unit=rows.unit
-    )
+    block = Block(name, None, rows.groups, nothing, rows.sense, rows.limits, rows.shape)
+    return replace(block, unit=rows.unit, places=rows.places, linking=rows)
 
 
 def comparison_block(

@@ -15,6 +15,8 @@ from convalloc.measures.raw import moved
 from convalloc.model.blocks import Block, as_limit_value
 from convalloc.model.compiled import Compiled
 from convalloc.model.statement import Constraint
+from convalloc.population.clusters.changing import changed_design, design_keys
+from convalloc.population.strata import strata_of
 from convalloc.tables import ranges
 
 PARAMETERS = ("q", "G", "rho", "between_variance", "confidence")
@@ -35,6 +37,8 @@ def _arguments(compiled: Compiled, key: str, value: Any) -> dict[str, Any]:
             return {"subject_to": limits | {found[0].name: _with_value(compiled, *found, value)}}
     if key == "min_n":
         return {"min_n": value}
+    if (design := changed_design(compiled.design, key, value)) is not None:
+        return {"strata": strata_of(design, like=compiled.strata)}
     owner, _, parameter = key.rpartition(".")
     if parameter == "scale":
         factor = ranges.POSITIVE.check(value, key)
@@ -43,9 +47,8 @@ def _arguments(compiled: Compiled, key: str, value: Any) -> dict[str, Any]:
             limits[block.name] = with_row_limits(compiled, block.name, scaled)
         return {"subject_to": limits}
     if parameter not in PARAMETERS or owner not in ("", "minimize", *limits):
-        raise InputError(
-            unknown("limit or parameter", key, [*limits, "min_n", "scale", *PARAMETERS])
-        )
+        known = [*limits, "min_n", "scale", *PARAMETERS, *design_keys(compiled.design)]
+        raise InputError(unknown("limit or parameter", key, known))
     if owner in ("", "minimize"):
         goal = with_parameter(goal, parameter, value)
     for name in limits.keys() & ({owner} if owner else set(limits)):

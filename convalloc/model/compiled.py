@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from convalloc._arrays import Floats, ratio, zeros
+from convalloc._arrays import Flags, Floats, ratio, zeros
 from convalloc._words import the
 from convalloc.errors import InputError, NonConvexError, about
-from convalloc.measures.base import Formula, Measure, basic_parts, is_precision
+from convalloc.measures.base import Formula, Measure, basic_parts, involves_precision, is_precision
 from convalloc.measures.expressions import NeedsCvxpy
 from convalloc.measures.labelled import LabelledRows, from_row, row_slope
 from convalloc.measures.limits import Limit, is_typed
@@ -28,8 +28,9 @@ from convalloc.model.blocks import (
 from convalloc.model.comparisons import fitted
 from convalloc.model.statement import Constraint, Objective, Statement
 from convalloc.population.allocations import read_allocation
-from convalloc.population.scenarios import strata_under
-from convalloc.population.strata import Strata, design_of
+from convalloc.population.designs.base import SamplingDesign
+from convalloc.population.scenarios import population_under
+from convalloc.population.strata import Strata, design_of, strata_of
 from convalloc.solving.optima.with_rules import guessed_own
 from convalloc.solving.program import Functions, Program
 from convalloc.solving.rules.rows import Own, RawRows
@@ -62,6 +63,8 @@ class Compiled:
         self._built: dict[object, Any] = {}
         self._notices = dict.fromkeys(self.strata.notices)
 
+        if statement.quota != 1 and self.design.menu() is not None:
+            raise InputError("A quota has no meaning in two stages. Fix the take instead.")
         with about("The objective"):
             objective = self._objective(statement.minimize)
         blocks: list[Block] = []
@@ -102,6 +105,24 @@ class Compiled:
         """The same with some fields of its statement replaced."""
         return Compiled(replace(self.statement, **arguments), self)
 
+    def with_design(self, design: SamplingDesign) -> "Compiled":
+        if design is self.design:
+            return self
+        return self.changed(strata=strata_of(design, like=self.strata))
+
+    def exact_at(self, x: Floats) -> "Compiled":
+        """The same rows in the same places, with their true values at `design.completed(x)`."""
+        return self.with_design(self.design.exact_at(x))
+
+    def rows_where(self, test: Callable[[Block], bool]) -> Flags:
+        """Which of the programme's rows are in such a block."""
+        return _joined([np.full(len(block), test(block)) for block in self.in_row_order]) > 0
+
+    @cached_property
+    def linking_rows(self) -> Flags:
+        """The design's own rows, bounds aside."""
+        return self.rows_where(lambda block: block.linking is not None and block.places is None)
+
     @property
     def notices(self) -> tuple[str, ...]:
         return tuple(self._notices)
@@ -112,7 +133,8 @@ class Compiled:
     @property
     def fixed_bounds(self) -> list[str]:
         """The names of the bounds that nobody can loosen, such as a stratum's size."""
-        return [self.implied_name(unknown.bound_name) for unknown in self.design.unknowns]
+        names = [self.implied_name(unknown.bound_name) for unknown in self.design.unknowns]
+        return names + [b.name for b in self.blocks if b.linking and b.linking.kind == "fact"]
 
     def _remembered(self, kind: str, sources: tuple[object, ...], build: Callable[[], T]) -> T:
         # A measure's == makes a limit, so sources go by identity. Holding them keeps that unique.
@@ -137,9 +159,18 @@ class Compiled:
     def strata_under(self, name: str | None) -> Strata:
         if name is None:
             return self.strata
-        sources = self.statement.scenarios[name], self.strata
+        scenario, design = self.statement.scenarios[name], self.design
         with about(f"Scenario {name!r}"):
-            return self._remembered("scenario", sources, lambda: strata_under(*sources))
+            altered = self._remembered(
+                "population",
+                (scenario, self.population),
+                lambda: population_under(scenario, design),
+            )
+        return self._remembered(
+            "scenario",
+            (scenario, self.strata),
+            lambda: strata_of(replace(design, population=altered), like=self.strata),
+        )
 
     @cached_property
     def _reader(self) -> "RuleReader":
@@ -213,6 +244,9 @@ class Compiled:
         return [replace(block, unit=unit)], basic_parts(limit.measure)
 
     def _is_changed(self, measure: Measure, scenario: str) -> bool:
+        # A problem must have the same rows however its design is fitted.
+        if self.design.is_fitted and involves_precision(measure):
+            return True
         base, other = (self._limit_rows(measure, own) for own in (None, scenario))
         return base is not None and other is not None and not base.shape.same_as(other.shape)
 

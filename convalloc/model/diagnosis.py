@@ -1,28 +1,27 @@
 """Why there is no design: conflicts in the user's labels, and their causes in words."""
 
-from contextlib import suppress
 from dataclasses import dataclass
-from itertools import islice
+from itertools import groupby, islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from convalloc._words import counted, number, quantity, sentence
-from convalloc.errors import SolveError
 from convalloc.measures.limits import Limit
+from convalloc.model.attainable_limits import AttainableLimits
 from convalloc.model.blocks import Block
 from convalloc.model.compiled import Compiled
-from convalloc.model.loosening import MARGIN, InForce, Loosener
+from convalloc.model.loosening import InForce
 from convalloc.model.tables import frame
 from convalloc.solving.conflicts import search as conflicts
-from convalloc.solving.optima.feasibility import Prover, Verdict
+from convalloc.solving.optima.feasibility import Verdict
 from convalloc.solving.optima.optimum import Settings
 from convalloc.solving.shape import Shape
 
 # Beyond these counts, one rule's bounds on single strata are named once, not row by row.
 _MOST_IMPLIED_ROWS, _MOST_STATED_ROWS = 50, 600
-_MOST_REMEDIES = 3
+_MOST_REMEDIES, _MOST_FITTED_REMEDIES = 3, 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +35,14 @@ class _Entry:
 
     @property
     def limit(self) -> float:
-        limits = self.block.limits
-        return float(limits.max() if self.row is None else limits[self.row - self.block.start])
+        limits = self.block.stated_limits
+        if self.row is not None:
+            return float(limits[self.row - self.block.start])
+        return float(limits.min() if self.sense == "<=" and self.block.as_stated else limits.max())
+
+    @property
+    def sense(self) -> str:
+        return self.block.stated_sense
 
     def label(self, labels: np.ndarray) -> str | None:
         return None if self.row is None else labels[self.row - self.block.start]
@@ -58,91 +63,39 @@ class _Entry:
         if towards and self.block.sense == "==":
             digits, towards = 10, 0
         shown = quantity(value, self.block.unit, digits, towards)
-        return shown + " units" * (self.block.unit == "units")
+        return f"{shown} {self.block.unit}" if self.block.unit in ("units", "clusters") else shown
 
 
 class Diagnosis:
     def __init__(
         self, compiled: Compiled, in_force: InForce, verdict: Verdict, settings: Settings, most: int
     ) -> None:
-        self._compiled, self._limits, self._settings = compiled, in_force.limits, settings
-        self._program = program = in_force.program
-        blocks = [
-            conflicts.Block(
-                b.rows,
-                _MOST_IMPLIED_ROWS if b.source is None else _MOST_STATED_ROWS,
-                b.source is None,
-            )
-            for b in compiled.blocks
-        ]
-        search = conflicts.ConflictSearch(program, blocks, settings)
+        self._compiled, self._program = compiled, in_force.program
+        search = conflicts.ConflictSearch(self._program, _as_searched(compiled.blocks), settings)
         self._prover = search.prover
-        self._conflicts = [
-            [self._entry(member) for member in members]
-            for members in islice(search.conflicts(verdict), most)
-        ]
-        self.may_be_more = len(self._conflicts) == most and search.may_be_more()
-        self.is_irreducible = search.all_decided
+        self._attainable = AttainableLimits(compiled, self._program, self._prover, settings)
+        found = list(islice(search.conflicts(verdict), most))
+        self.may_be_more = len(found) == most and search.may_be_more()
+        members = [member for own in found for member in own]
+        # Each value of a fitted design takes several solves, so only the nearest get one.
+        ranked = sorted((m for m in members if not np.isnan(m.least)), key=self._distance)
+        self.skipped = ranked[_MOST_FITTED_REMEDIES:] if compiled.design.is_fitted else []
+        self._conflicts = [[self._entry(member) for member in own] for own in found]
+        # The search knows only the fitted rows. But a member that is a cure on its own is needed.
+        are_cures = all(np.isfinite(e.attainable) for own in self._conflicts for e in own)
+        self.is_irreducible = search.all_decided and (are_cures or not compiled.design.is_fitted)
+
+    def _distance(self, member: conflicts.Member) -> float:
+        row = member.rows[0]
+        return float(abs(member.least - self._program.limit[row]) / self._program.scale[row])
 
     def _entry(self, member: conflicts.Member) -> _Entry:
         row = int(member.rows[0])
         block = self._compiled.block_of(row)
-        if len(member.rows) > 1:
-            return _Entry(block, None, self._attainable_minimum(block))
-        value = float(block.in_own_units(np.array(member.least)))
-        if block.is_quotient and not np.isnan(value):
-            value = self._attainable_quotient(row)
-        limit = block.limits[row - block.start]
-        if abs(value - (tidy := float(f"{value:.8g}"))) <= 1e-12 * abs(value):
-            return _Entry(block, row, tidy)
-        margin = MARGIN * abs(value or limit) * np.sign(value - limit)
-        # Other limits may leave an equality only this one value.
-        if block.sense == "==" and not np.isnan(value) and not self._holds(row, value + 2 * margin):
-            margin = 0.0
-        return _Entry(block, row, value + margin)
-
-    def _holds(self, row: int, limit: float) -> bool:
-        """Whether all the hard rows can hold once this row has this limit."""
-        limits = np.where(np.arange(len(self._limits)) == row, limit, self._limits)
-        with suppress(SolveError):
-            prover = Prover(self._compiled.program_at(limits), self._settings)
-            return prover.check(self._program.hard).feasible
-        return False
-
-    def _attainable_quotient(self, row: int) -> float:
-        """Such a limit is part of its row, so the row's own least value does not give it."""
-        loosener, giving = (
-            Loosener(self._compiled, self._settings),
-            np.arange(len(self._limits)) == row,
-        )
-        loosener.sizes[row] = loosener.sizes[row] or 1.0
-        with suppress(SolveError):
-            loosened = loosener.least(self._limits, self._program.hard, giving)
-            if not isinstance(loosened, Verdict) and np.isfinite(loosened.amount):
-                return float(loosener.values(loosened.point)[row])
-        return np.nan
-
-    def _attainable_minimum(self, block: Block) -> float:
-        """The largest common min_n that the other limits allow, by bisection."""
-        if block.name != self._compiled.implied_name("min_n"):
-            return np.nan
-        weights = None
-
-        def allows(least: float) -> bool:
-            nonlocal weights
-            limit = self._program.limit.copy()
-            limit[block.rows] = -np.minimum(block.limits, least)
-            verdict = self._prover.with_limits(limit).check(self._program.hard, weights)
-            weights = verdict.weights
-            return verdict.feasible
-
-        low, high = 0.0, float(block.limits.max())
-        if not allows(low):
-            return np.nan
-        for _ in range(24):
-            middle = (low + high) / 2
-            low, high = (middle, high) if allows(middle) else (low, middle)
-        return low * (1 - MARGIN)
+        if len(member.rows) > 1 or block.as_stated is not None:
+            return _Entry(block, None, self._attainable.of_block(block))
+        least = np.nan if member in self.skipped else member.least
+        return _Entry(block, row, self._attainable.of_row(row, least))
 
     def table(self) -> pd.DataFrame:
         numbered = [(n, e) for n, entries in enumerate(self._conflicts, 1) for e in entries]
@@ -152,7 +105,7 @@ class Diagnosis:
             "name": [e.block.name for e in entries],
             "group": [e.label(e.block.groups) for e in entries],
             "variable": [e.label(e.block.variables) for e in entries],
-            "sense": [e.block.sense for e in entries],
+            "sense": [e.sense for e in entries],
             "limit": np.array([e.limit for e in entries]),
             "attainable": np.array([e.attainable for e in entries]),
             "rows": np.array([len(e.block) if e.row is None else 1 for e in entries]),
@@ -167,7 +120,13 @@ class Diagnosis:
         found = [f"{self._cause(e)} {self._remedy(e)}" for e in self._conflicts]
         if len(found) > 1:
             found = [f"Conflict {n}. {text}" for n, text in enumerate(found, 1)]
-        return found + ["There are further conflicts besides."] * self.may_be_more
+        found += ["There are further conflicts besides."] * self.may_be_more
+        if self.skipped:
+            found.append(
+                f"Attainable values were worked out for the {_MOST_FITTED_REMEDIES} nearest limits"
+                f" only. {len(self.skipped):,} more may have one."
+            )
+        return found
 
     def _remedy(self, entries: list[_Entry]) -> str:
         able = [entry for entry in entries if np.isfinite(entry.attainable)]
@@ -177,7 +136,7 @@ class Diagnosis:
         options = []
         for entry in able[:_MOST_REMEDIES]:
             wanted = entry.show(entry.attainable, 1 if entry.attainable > entry.limit else -1)
-            verb = "change" if entry.block.sense == "==" else "loosen"
+            verb = "change" if entry.sense == "==" else "loosen"
             options.append(f"{verb} {entry.title} from {entry.show(entry.limit)} to {wanted}")
         text = ", or ".join(options)
         more = len(able) - len(options)
@@ -248,14 +207,32 @@ class Diagnosis:
                 return f"The minimums add up to {total.show(least)}, more than {limit}."
             if most < total.limit and least <= most:
                 return f"The maximums add up to {total.show(most)}, less than {limit}."
-        ceilings = [entry for entry in entries if entry.block.sense != ">="]
-        floors = [entry for entry in entries if entry.block.sense == ">="]
+        ceilings = [entry for entry in entries if entry.sense != ">="]
+        floors = [entry for entry in entries if entry.sense == ">="]
         if len(ceilings) != 1 or not floors:
             return None
         limit = ceilings[0].stated
         if len(floors) == 1:
             return f"A minimum is above a maximum: {floors[0].stated}, against {limit}."
         return f"The minimums of {_summary(floors)} add up to more than {limit}."
+
+
+def _as_searched(blocks: list[Block]) -> list[conflicts.Block]:
+    """A take's limit may have several blocks, which follow each other and count as one member."""
+    searched = []
+    for _, named in groupby(blocks, lambda block: block.name if block.as_stated else id(block)):
+        first, *others = named
+        is_implied = first.source is None
+        searched.append(
+            conflicts.Block(
+                slice(first.start, [first, *others][-1].rows.stop),
+                _MOST_IMPLIED_ROWS if is_implied else _MOST_STATED_ROWS,
+                background=is_implied,
+                is_one=first.as_stated is not None,
+                is_fact=first.linking is not None and first.linking.kind != "limit",
+            )
+        )
+    return searched
 
 
 def _summary(entries: list[_Entry]) -> str:

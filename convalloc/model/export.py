@@ -17,7 +17,10 @@ from convalloc.model.comparisons import Comparison
 from convalloc.model.compiled import Compiled
 from convalloc.model.loosening import with_priorities
 from convalloc.model.rule_reading import RuleReader
+from convalloc.model.solved import solve_model
 from convalloc.model.tables import limits_table
+from convalloc.population.clusters.changing import design_keys
+from convalloc.population.designs.two_stage import TwoStage
 from convalloc.solving.optima.optimum import Settings
 from convalloc.solving.optima.scaled import ScaledUnknowns
 from convalloc.solving.optima.ties import Prices, binding_rows
@@ -32,11 +35,13 @@ class CvxpyProblem(cp.Problem):  # type: ignore[misc]
     """A `cvxpy.Problem` whose limits have names, and values that are Parameters.
 
     Its variables and rows are scaled, so use these attributes. What it gives has no certificate.
+    With a list or a frame of clusters, its variances are exact only near the problem's own optimum.
 
     Attributes:
         n: The sample sizes, in stratum order.
         f: The sampling fractions.
         k: The design weights.
+        m: The sampled clusters; None in one stage.
         measure: The objective in its own units.
         limits: Each limit's constraint by name, the implied ones such as "min_n" included. A rule
             that returns several has a list. A scenario's rows are under "name (scenario)".
@@ -45,6 +50,7 @@ class CvxpyProblem(cp.Problem):  # type: ignore[misc]
     n: Any
     f: Any
     k: Any
+    m: Any
     measure: Any
     limits: dict[str, Any]
     _model: "_Model"
@@ -67,11 +73,15 @@ class CvxpyProblem(cp.Problem):  # type: ignore[misc]
 
 
 def export(compiled: Compiled) -> CvxpyProblem:
+    if compiled.design.is_fitted:
+        compiled = solve_model(compiled, Settings()).compiled
     model, size = _Model(compiled), compiled.population.size
     problem = CvxpyProblem(cp.Minimize(model.objective), model.constraints)
     problem.n = compiled.design.units(model.unknowns.x)
     problem.f = cp.multiply(1 / size, problem.n)
     problem.k = cp.multiply(size, cp.inv_pos(problem.n))
+    design = compiled.design
+    problem.m = design.clusters(model.unknowns.x) if isinstance(design, TwoStage) else None
     value = model.unit * model.objective
     problem.measure = value if compiled.power == 1 else cp.sqrt(value)
     problem.limits, problem._model = model.limits, model
@@ -101,6 +111,7 @@ class _Model:
         program = program.given(self._rough.own)
         self.constraints: list[Any] = []
         self._uses_inverse = False
+        self._design_keys = set(design_keys(compiled.design)) - set(compiled.statement.subject_to)
         # A size or a cost is well scaled as it is, so the problem's value can be that very number.
         is_plain = not (program.objective.raw or program.objective.shape.curved.any())
         self.unit = 1.0 if is_plain else float(np.abs(program.objective.values(rough)).max()) or 1.0
@@ -108,7 +119,9 @@ class _Model:
         self.limits: dict[str, Any] = {}
         sizes = program.sizes(unknowns.size)
         self._limits = self._stated_limits(np.where(sizes > 0, sizes, 1.0))
-        self._ceiling = cp.multiply(unknowns.size / program.upper, unknowns.relative_size) <= 1
+        self._most = np.where(program.upper > 0, program.upper, unknowns.size)
+        relative_to_most = cp.multiply(unknowns.size / self._most, unknowns.relative_size)
+        self._ceiling = relative_to_most <= program.upper / self._most
         self.limits[compiled.fixed_bounds[0]] = self._ceiling
         self.constraints += [self._ceiling, unknowns.relative_size >= 0]
         self.constraints += unknowns.constraints(np.full(len(rough), self._uses_inverse))
@@ -148,6 +161,8 @@ class _Model:
                 written = written or self._reader.comparisons(block.name, block.source, strata)[0]
                 comparison = written.pop(0)
             limits.append(self._limit(block, comparison, scales[block.rows]))
+            if block.is_inner:
+                continue
             name = block.name if block.scenario is None else f"{block.name} ({block.scenario})"
             earlier = self.limits.get(name)
             added = [*(earlier if isinstance(earlier, list) else [earlier]), limits[-1].constraint]
@@ -201,6 +216,11 @@ class _Model:
 
     def set_limit(self, name: str, value: Any) -> None:
         compiled = self._compiled.current()
+        if compiled.design.is_fitted or name.partition(".")[0] in self._design_keys:
+            raise InputError(
+                f"In this two-stage model, a change of {name} alters the rows themselves, which a"
+                " Parameter cannot do. Use problem.with_values(...).to_cvxpy()."
+            )
         if named_rows(compiled, name) is None and name != "min_n" and not name.endswith(".scale"):
             raise InputError(unknown("limit", name, [*compiled.statement.subject_to, "min_n"]))
         new = changed(compiled, {name: value})
@@ -226,7 +246,7 @@ class _Model:
         rows = np.zeros(len(program.limit))
         for block, limit in zip(compiled.blocks, self._limits, strict=True):
             rows[block.rows] = np.ravel(limit.constraint.dual_value) * self.unit / limit.scale
-        slopes = -self._ceiling.dual_value * self.unit / upper
+        slopes = -self._ceiling.dual_value * self.unit / self._most
         found = Multipliers(np.zeros(len(program.objective)), rows)
         multipliers, binding, _ = binding_rows(program, at.x, found, slopes, refined=False)
         prices = Prices(multipliers, binding, np.zeros(len(binding), dtype=bool))

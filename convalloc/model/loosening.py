@@ -9,6 +9,7 @@ from convalloc._arrays import Flags, Floats
 from convalloc.errors import SolveError
 from convalloc.model.blocks import Point
 from convalloc.model.compiled import Compiled
+from convalloc.model.fitting import Attempt, nearest_miss, until_exact
 from convalloc.solving.bounds import PROVED_MISS
 from convalloc.solving.optima.feasibility import Prover, Verdict
 from convalloc.solving.optima.minimax import Minimax
@@ -196,3 +197,22 @@ def _can_hold(program: Program, rows: Flags, likely: Point, settings: Settings) 
     if program.given(likely.own).violations(likely.x)[rows].max() <= PROVED_MISS:
         return True
     return Prover(program, settings).check(rows).feasible
+
+
+def least_loosening(
+    compiled: Compiled, kept: Flags, giving: Flags, settings: Settings
+) -> tuple[Loosener, Loosened | None]:
+    """`Loosener.least` from the stated limits, by the true rows. None if no loosening would do."""
+
+    def work(fitted: Compiled) -> Attempt[tuple[Loosener, Loosened | None]]:
+        loosener = Loosener(fitted, settings)
+        if not giving.any():
+            return Attempt((loosener, None), None)
+        # A quotient has a size even if its limit is 0.
+        loosener.sizes[giving & (loosener.sizes == 0)] = 1.0
+        loosened = loosener.least(fitted.limits, kept, giving)
+        if isinstance(loosened, Verdict):
+            return nearest_miss(fitted, kept & ~giving, (loosener, None))
+        return Attempt((loosener, loosened), loosened.point)
+
+    return until_exact(compiled, work)[1]

@@ -7,10 +7,9 @@ from convalloc._arrays import same_label
 from convalloc.errors import InfeasibleError
 from convalloc.model.changes import changed, with_row_limits
 from convalloc.model.compiled import Compiled
-from convalloc.model.loosening import Loosener
+from convalloc.model.loosening import Loosener, least_loosening
 from convalloc.model.solved import solve_model
 from convalloc.model.tables import frame
-from convalloc.solving.optima.feasibility import Verdict
 from convalloc.solving.optima.optimum import Settings
 
 
@@ -20,10 +19,10 @@ def repaired(compiled: Compiled, margin: float) -> tuple[Compiled, float]:
     first = solve_model(compiled, settings)
     if first.is_optimal:
         return changed(compiled, {".scale": 1 + margin}) if margin else compiled, margin
-    loosener, program = Loosener(compiled, settings), first.program
-    giving = loosener.rows_of([block.is_negotiable for block in compiled.blocks]) & program.hard
-    loosened = loosener.least(first.in_force.limits, program.hard, giving) if giving.any() else None
-    if loosened is None or isinstance(loosened, Verdict):
+    hard, negotiable_blocks = first.program.hard, [b.is_negotiable for b in compiled.blocks]
+    giving = Loosener(first.compiled, settings).rows_of(negotiable_blocks) & hard
+    loosener, loosened = least_loosening(first.compiled, hard, giving, settings)
+    if loosened is None:
         negotiable = {block.name for block in compiled.blocks if giving[block.rows].all()}
         firm = {name: limit for name, limit in limits.items() if name not in negotiable}
         cause = solve_model(compiled.changed(subject_to=firm), settings).why_infeasible

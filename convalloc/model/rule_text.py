@@ -22,7 +22,7 @@ def rule_math(rule: CvxpyConstraint | CvxpyObjective, strata: Strata) -> list[Ma
     """The objective, or each of the rule's constraints."""
     design = design_over(strata, *symbols(design_of(strata).width), strata)
     built = rule.build(design)
-    known = {id(getattr(design, name)): Math(name) for name in "nfk"}
+    known = {id(getattr(design, name)): Math(name) for name in "nfkm" if name in vars(design)}
     for used in measures_used(design):
         known[id(used.expression)] = Formula(used.measure, strata).math
     writer = _Writer(known)

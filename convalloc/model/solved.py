@@ -7,18 +7,22 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
+from convalloc._arrays import Floats
 from convalloc.errors import InfeasibleError, SolveError
 from convalloc.model import tables
 from convalloc.model.audit import Audit
+from convalloc.model.blocks import Point
 from convalloc.model.compiled import Compiled
 from convalloc.model.diagnosis import Diagnosis
+from convalloc.model.fitting import Attempt, conditions, nearest_miss, until_exact
 from convalloc.model.loosening import TOO_LITTLE_ROOM, InForce, with_priorities
 from convalloc.solving.optima.feasibility import Verdict
 from convalloc.solving.optima.optimum import Settings
 from convalloc.solving.optima.solve import solve
 from convalloc.solving.optima.ties import Prices, find_prices
 from convalloc.solving.program import Multipliers, Program, Solution
-from convalloc.solving.whole_numbers.integers import Whole, WholeAnswer
+from convalloc.solving.whole_numbers.choosing import Choice, choose
+from convalloc.solving.whole_numbers.integers import Whole, WholeAnswer, solve_whole
 
 WholeStatus: TypeAlias = Literal["optimal", "feasible", "none_exists", "none_found"]
 
@@ -39,18 +43,28 @@ def solve_model(
     max_conflicts: int = 3,
 ) -> "Solved":
     """`start` may hold the multipliers of a similar problem."""
-    in_force = with_priorities(compiled, settings)
-    program = in_force.program
-    shapes = (len(program.objective), len(program.limit))
-    if start is not None and (len(start.objective), len(start.rows)) != shapes:
-        start = None
-    outcome = solve(program, settings, start)
     whole = whole or Whole(compiled.statement.quota)
-    solved = Solved(compiled, in_force, outcome, settings, whole, max_conflicts)
-    if solved.gave_way and not solved.is_optimal:
-        # Limits give way only to a design that meets the hard ones, so this is no conflict.
-        raise SolveError(TOO_LITTLE_ROOM)
-    return solved
+    if compiled.design.is_fitted and settings.route == "auto":
+        settings = replace(settings, prefer_dual=True)
+
+    def work(fitted: Compiled) -> Attempt[Solved]:
+        nonlocal start
+        in_force = with_priorities(fitted, settings)
+        program = in_force.program
+        shapes = (len(program.objective), len(program.limit))
+        if start is not None and (len(start.objective), len(start.rows)) != shapes:
+            start = None
+        outcome = solve(program, settings, start)
+        solved = Solved(fitted, in_force, outcome, settings, whole, max_conflicts)
+        if isinstance(outcome, Solution):
+            start = outcome.multipliers
+            return Attempt(solved, Point(outcome.x, outcome.own), has_objective=True)
+        if solved.gave_way:
+            # Limits give way only to a design that meets the hard ones, so this is no conflict.
+            raise SolveError(TOO_LITTLE_ROOM)
+        return nearest_miss(fitted, program.hard, solved)
+
+    return until_exact(compiled, work)[1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,8 +103,15 @@ class Solved:
         return self.compiled.objective_of(min(self.solution.bound, self.solution.value))
 
     @cached_property
+    def condition(self) -> str | None:
+        """What the proof of the optimum, or of the conflict, takes for granted."""
+        if isinstance(self.outcome, Solution):
+            return conditions(self.compiled, self.outcome.multipliers.rows)
+        return conditions(self.compiled, self.outcome.weights)
+
+    @cached_property
     def audit(self) -> Audit:
-        return Audit(self.compiled, self.solution.x, self.solution.own)
+        return Audit.of(self.compiled, self.solution.x, self.solution.own)
 
     @cached_property
     def prices(self) -> Prices:
@@ -106,13 +127,15 @@ class Solved:
     @cached_property
     def priced_limits(self) -> pd.DataFrame:
         """The dual report, indexed by each row's place in the programme."""
-        return tables.limits_table(self.compiled, self.audit.point, self.prices, self.objective)
+        return tables.limits_table(
+            self.audit.compiled, self.audit.point, self.prices, self.objective
+        )
 
     def limits(self) -> pd.DataFrame:
         return self.priced_limits.reset_index(drop=True)
 
     def objective_rows(self) -> pd.DataFrame:
-        goal, x = self.compiled.goal, self.solution.x
+        goal, x = self.audit.compiled.goal, self.audit.x
         columns: tables.Columns
         if goal is None:
             columns = {"group": [None], "variable": [None]}
@@ -127,12 +150,10 @@ class Solved:
     def allocation(self) -> pd.DataFrame:
         """The optimum's table, with the whole value of each unknown beside the continuous one."""
         table, whole = self.audit.allocation(), self.whole_design.audit
-        found = {} if whole is None else self.compiled.design.columns(whole.x)
-        for unknown in self.compiled.design.unknowns:
-            values: Any = pd.array([None] * len(table), "Int64")
-            if whole is not None:
-                values = found[unknown.name].astype(np.int64)
-            _insert_after(table, unknown.name, f"{unknown.name}_integer", values)
+        for name, values in self.compiled.design.columns((whole or self.audit).x).items():
+            rounded = np.round(values) if whole is not None else np.full(len(table), np.nan)
+            kind: Any = "Int64" if np.isnan(rounded).any() else np.int64
+            _insert_after(table, name, f"{name}_integer", pd.Series(rounded).astype(kind))
         if "existing" in table:
             increase = table["n_integer"] - table["existing"]
             _insert_after(table, "increase", "increase_integer", increase)
@@ -143,6 +164,9 @@ class Solved:
         answer, in_own_units = self._search(self.program), self.compiled.objective_of
         if answer.x is None and (softer := self._with_priorities_giving_more()) is not None:
             return WholeDesign("feasible", softer, softer.objective)
+        if self.condition is not None:
+            # The bounds hold only under that condition, so they prove no more than it does.
+            answer = replace(answer, bound=-np.inf, proven=False)
         if answer.x is None and np.isposinf(answer.bound):
             return WholeDesign("none_exists")
         bound = max(in_own_units(answer.bound), self.lower_bound)
@@ -155,10 +179,25 @@ class Solved:
 
     def _audit_of(self, answer: WholeAnswer) -> Audit:
         assert answer.x is not None
-        return Audit(self.compiled, answer.x, answer.own)
+        return Audit.of(self.compiled, answer.x, answer.own)
 
     def _search(self, program: Program) -> WholeAnswer:
-        return self.compiled.design.whole_point(program, self.solution, self.settings, self.whole)
+        compiled, design = self.compiled, self.compiled.design
+        if (menu := design.menu()) is None:
+            return solve_whole(program, self.solution, self.settings, self.whole)
+
+        def exact_at(x: Floats) -> Program:
+            exact = compiled.exact_at(x).program_at(self.in_force.limits)
+            return replace(exact, penalty=program.penalty).given(self.solution.own)
+
+        choice = Choice(
+            menu,
+            len(compiled.population),
+            ~compiled.linking_rows,
+            design.completed(self.solution.x),
+            exact_at if design.approximation else None,
+        )
+        return choose(program, self.solution, choice, self.settings, self.whole)
 
     def _with_priorities_giving_more(self) -> Audit | None:
         """Whole numbers may need limits with a priority to give a little more, lowest first."""
@@ -183,7 +222,10 @@ class Solved:
     @property
     def why_infeasible(self) -> str:
         """A paragraph for each conflict."""
-        return "\n".join(self.diagnosis.sentences() if self.diagnosis else ())
+        if self.diagnosis is None:
+            return ""
+        proviso = [f"The conflict is proved on one condition: {self.condition}."]
+        return "\n".join(self.diagnosis.sentences() + proviso * bool(self.condition))
 
 
 def _insert_after(table: pd.DataFrame, column: str, name: str, values: Any) -> None:

@@ -1,17 +1,22 @@
 """The tables of a result, in the user's labels and units."""
 
 from collections.abc import Iterator
+from itertools import groupby
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from convalloc._arrays import Flags, Floats, same_label
+from convalloc._arrays import Flags, Floats, ratio, same_label
 from convalloc.measures.base import Formula
 from convalloc.measures.grouped import estimator_of, variables_of
+from convalloc.measures.limits import Limit
+from convalloc.measures.precision import Precision
 from convalloc.measures.small_areas import Shrinking, shrinkage
 from convalloc.model.blocks import Block, Point, bound_block
 from convalloc.model.compiled import Compiled
+from convalloc.population.designs.two_stage import TwoStage
+from convalloc.population.strata import in_one_stage
 from convalloc.solving.optima.ties import Prices
 from convalloc.solving.program import FEASIBILITY
 
@@ -53,12 +58,16 @@ def limits_table(
         multipliers: Floats = np.zeros(len(binding))
         tied = np.zeros(len(binding), dtype=bool)
     else:
-        binding, multipliers = prices.binding[goals:], prices.multipliers[goals:]
+        binding, multipliers = prices.binding[goals:].copy(), prices.multipliers[goals:].copy()
         tied = prices.tied[goals:]
     parts, forced = [], np.zeros(len(x), dtype=bool)
-    for block in compiled.blocks:
+    for block in _shown_blocks(compiled, x, binding, multipliers):
         part = _block_columns(block, values[block.rows], at)
         part["holds"] = violations[block.rows] <= FEASIBILITY
+        if block.as_stated is not None:
+            part["holds"] = block.as_stated.holds(x)
+            if prices is None:
+                binding[block.rows] = part["slack"] == 0
         if (held := block.places) is not None:
             forced[held[block.limits == program.upper[held]]] = True
         if block.source is None:
@@ -75,6 +84,8 @@ def limits_table(
         price = compiled.shadow_prices(multipliers[places] * slopes, objective)
         table |= {"shadow_price": price, "saving": np.abs(price * table["limit"]) / 100}
         table["tied"] = tied[places]
+    if isinstance(compiled.design, TwoStage):
+        table["design_effect"] = _design_effects(compiled, values, x)[places]
     soft = table.pop("soft")
     table["shortfall"] = np.where(soft, np.maximum(-table["slack"], 0) * ~table["holds"], np.nan)
     last = [name for name in ("holds", "implied", "scenario", "unit") if name in table]
@@ -82,9 +93,41 @@ def limits_table(
     return frame(table).set_axis(pd.Index(places))
 
 
+def _shown_blocks(
+    compiled: Compiled, x: Floats, binding: Flags, multipliers: Floats
+) -> Iterator[Block]:
+    """A take's limit may have several blocks. The first gets the price of all, per unit of take."""
+    for _, named in groupby(compiled.blocks, lambda block: block.as_stated and block.name):
+        blocks = [block for block in named if not block.is_inner]
+        if not blocks or blocks[0].as_stated is None:
+            yield from blocks
+            continue
+        first = blocks[0]
+        rates = [b.sign * b.as_stated.rates(x) * multipliers[b.rows] for b in blocks if b.as_stated]
+        multipliers[first.rows] = first.sign * np.sum(rates, axis=0)
+        binding[first.rows] = np.any([binding[block.rows] for block in blocks], axis=0)
+        yield first
+
+
+def _design_effects(compiled: Compiled, values: Floats, x: Floats) -> Floats:
+    """For each limit on a precision: its variance over that of the same units in one stage."""
+    effects, n = np.full(len(values) + len(x), np.nan), compiled.design.units(x)
+    for block in compiled.blocks:
+        if isinstance(block.source, Limit) and isinstance(block.source.measure, Precision):
+            strata = in_one_stage(compiled.strata_under(block.scenario))
+            plain = Formula(block.source.measure, strata).rows().shape.values(n)
+            with np.errstate(invalid="ignore"):
+                effects[block.rows] = ratio(values[block.rows], plain, np.nan)
+    return effects
+
+
 def _block_columns(block: Block, signed_values: Floats, at: Point) -> Columns:
     count, (value, limit) = len(block), block.sides_at(signed_values, at)
-    slack = {"<=": limit - value, ">=": value - limit, "==": -np.abs(limit - value)}[block.sense]
+    sense = block.stated_sense
+    slack = {"<=": limit - value, ">=": value - limit, "==": -np.abs(limit - value)}[sense]
+    if block.as_stated is not None:
+        # A certain cluster may give more than the take, and break nothing.
+        slack = np.where(block.as_stated.holds(at.x), np.maximum(slack, 0.0), slack)
     source = block.source
     soft = source is not None and (source.penalty is not None or source.priority is not None)
     return {
@@ -92,7 +135,7 @@ def _block_columns(block: Block, signed_values: Floats, at: Point) -> Columns:
         "name": same_label(block.name, count),
         "group": block.groups,
         "variable": block.variables,
-        "sense": same_label(block.sense, count),
+        "sense": same_label(sense, count),
         "limit": limit,
         "value": value,
         "slack": np.where(np.abs(slack) <= 1e-11 * np.abs(limit), 0.0, slack),
@@ -107,7 +150,8 @@ def _block_columns(block: Block, signed_values: Floats, at: Point) -> Columns:
 def _upper_bound_columns(compiled: Compiled, at: Point, reached: Flags) -> Iterator[Columns]:
     design, count = compiled.design, len(compiled.population)
     for kind, unknown in enumerate(design.unknowns):
-        places = kind * count + np.flatnonzero(reached[kind * count :][:count])
+        is_shown = reached[kind * count :][:count] & (unknown.most > 0) & (not unknown.is_inner)
+        places = kind * count + np.flatnonzero(is_shown)
         name = compiled.implied_name(unknown.bound_name)
         block = bound_block(name, design, places, "<=", design.upper[places], unknown.unit)
         own = {"place": len(compiled.program.limit) + places, "holds": reached[places]}

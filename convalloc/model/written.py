@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from convalloc._words import counted, number, quantity
+from convalloc._words import common_or, counted, number, quantity
 from convalloc.measures.base import Formula, Measure
 from convalloc.measures.limits import Limit
 from convalloc.measures.notation import Math, quoted
@@ -35,7 +35,8 @@ def written(compiled: Compiled) -> list[Line]:
     definitions = [
         line for math in (objective, *(m for m, _ in limits)) for line in math.definitions
     ]
-    unknowns = ", ".join(f"{unknown.name}_h" for unknown in compiled.design.unknowns)
+    seen = [unknown for unknown in compiled.design.unknowns if not unknown.is_inner]
+    unknowns = ", ".join(f"{unknown.symbol or unknown.name}_h" for unknown in seen)
     strata = counted(len(compiled.strata), "stratum", "strata")
     sections = {
         "choose": [(unknowns, f"for {strata} h; g is the group of a row")],
@@ -75,16 +76,17 @@ def _limit(compiled: Compiled, name: str, limit: Constraint) -> Iterator[tuple[M
 
 
 def _implied(compiled: Compiled) -> Iterator[tuple[Math, str]]:
-    least = compiled.min_n
-    common = f"{least[0]:g}" if (least == least[0]).all() else "m_h"
     formulas = {
         "take_all": "n_h = N_h",
         "existing": "n_h >= e_h",
-        "min_n": f"n_h >= min({common}, N_h)",
+        "min_n": f"n_h >= min({common_or(compiled.min_n, 'l_h')}, N_h)",
     }
     named = {compiled.implied_name(name): formula for name, formula in formulas.items()}
-    for block in compiled.blocks:
-        if block.source is None:
-            formula = named.get(block.name, quoted("rows of the design"))
-            yield Math(formula), f"{block.name}, {counted(len(block), 'row')}"
-    yield Math("n_h <= N_h"), compiled.fixed_bounds[0]
+    implied = [block for block in compiled.blocks if block.source is None and not block.is_inner]
+    for name, block in {block.name: block for block in implied}.items():
+        formula = named[name] if block.linking is None else block.linking.formula
+        yield Math(formula), f"{name}, {counted(len(block), 'row')}"
+    for unknown, name in zip(compiled.design.unknowns, compiled.fixed_bounds, strict=False):
+        if not unknown.is_inner:
+            symbol = unknown.symbol or unknown.name
+            yield Math(f"{symbol}_h <= {symbol.upper()}_h"), name

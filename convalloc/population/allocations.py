@@ -12,7 +12,7 @@ from convalloc.errors import DataError, InputError
 from convalloc.population.designs.base import SamplingDesign
 from convalloc.population.population import Population
 from convalloc.population.totals.rows import drop_totals
-from convalloc.tables import ranges
+from convalloc.tables import by_label, ranges
 from convalloc.tables.table import Table
 
 
@@ -20,12 +20,16 @@ class CarriesSizes(ABC):
     """An answer that can stand wherever an allocation is asked for."""
 
     @abstractmethod
-    def _sizes(self, whole: bool) -> "pd.Series":
-        """Its sample sizes by label: the whole numbers if asked for, and if it has both kinds."""
+    def _columns(self, whole: bool) -> pd.DataFrame:
+        """Its design by label: in whole numbers if asked for, and if it has both kinds."""
+
+
+def carried_columns(answer: CarriesSizes, whole: bool = True) -> pd.DataFrame:
+    return answer._columns(whole)
 
 
 def carried_sizes(answer: CarriesSizes, whole: bool) -> "pd.Series":
-    return answer._sizes(whole)
+    return answer._columns(whole)["n"]
 
 
 def read_allocation(
@@ -41,7 +45,7 @@ def read_allocation(
     """
     if isinstance(allocation, CarriesSizes):
         allocation = carried_sizes(allocation, whole)
-    elif isinstance(allocation, pd.DataFrame) or hasattr(allocation, "to_pandas"):
+    elif _is_table(allocation):
         table = Table(allocation)
         allocation, what = _from_table(table, population, column), table.source
     elif isinstance(allocation, os.PathLike) or (
@@ -63,9 +67,33 @@ def read_allocation(
     return np.minimum(n, population.size)
 
 
-def read_point(allocation: Any, design: SamplingDesign, column: str | None = None) -> Floats:
-    """All of a design's unknowns under an allocation."""
-    return design.point_for(read_allocation(allocation, design.population, column))
+def read_point(
+    allocation: Any, design: SamplingDesign, column: str | None = None, whole: bool = False
+) -> Floats:
+    """All of a design's unknowns under an allocation. A table may give more than the units."""
+    population, others = design.population, design.given_columns[1:]
+    columns = {"n": read_allocation(allocation, population, column, whole)}
+    given: dict[str, pd.Series] = {}
+    if isinstance(allocation, CarriesSizes):
+        carried = allocation._columns(whole)
+        given = {name: carried[name] for name in others if name in carried}
+    elif others and _is_table(allocation):
+        table = Table(allocation)
+        suffix = "_integer" * (column or sizes_column(table)).endswith("_integer")
+        for name in others:
+            if found := table.find(name + suffix) or table.find(name):
+                given[name] = _from_table(Table(allocation), population, column, other=found)
+    for name, values in given.items():
+        aligned = by_label.align(values, population.labels, "stratum", "The allocation")
+        columns[name] = aligned.to_numpy(np.float64)
+    x = design.point_from(columns)
+    if whole:
+        design.check_whole(x)
+    return x
+
+
+def _is_table(allocation: Any) -> bool:
+    return isinstance(allocation, pd.DataFrame) or hasattr(allocation, "to_pandas")
 
 
 def sizes_column(table: Table) -> str:
@@ -85,7 +113,10 @@ def sizes_column(table: Table) -> str:
     return "n"
 
 
-def _from_table(table: Table, population: Population, column: str | None) -> "pd.Series":
+def _from_table(
+    table: Table, population: Population, column: str | None, other: str | None = None
+) -> "pd.Series":
+    """The sizes by label, or the values of an `other` column, in which cells may be empty."""
     id_columns = population.cells.id_columns
     own = all(table.find(name) for name in id_columns)
     if not own and table.find("stratum") is None:
@@ -99,5 +130,5 @@ def _from_table(table: Table, population: Population, column: str | None) -> "pd
     if len(table) > len(population):
         drop_totals(table, ids, column)
     codes, labels = table.name_rows("stratum", ids)
-    sizes = table.numbers(column, ranges.NON_NEGATIVE)
+    sizes = table.numbers(other or column, ranges.NON_NEGATIVE, may_be_empty=other is not None)
     return pd.Series(sizes, index=pd.Index(labels[codes], dtype=object))

@@ -5,19 +5,19 @@ parts of a stratum known by their count, mean and sum of squares. So one pooling
 """
 
 import hashlib
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from convalloc._arrays import Floats, Ints, Labels, frozen, sums
-from convalloc.errors import DataError, unknown
+from convalloc._arrays import Flags, Floats, Ints, Labels, frozen, sums
+from convalloc.errors import DataError, InputError, unknown
 from convalloc.tables import by_label, ranges
 from convalloc.tables.ranges import Range
-from convalloc.tables.table import Table
+from convalloc.tables.table import Table, label_of
 
 # A column's name, one number, or a value for each label.
 PerStratum: TypeAlias = "str | float | Mapping[Any, Any] | pd.Series"
@@ -35,6 +35,8 @@ class Cells:
     # For each row of the table.
     stratum_of: Ints
     counts: Floats
+    # Strata for which a value may be given, though it is not used.
+    left_out: frozenset[str] = frozenset()
 
     @cached_property
     def stratum_size(self) -> Floats:
@@ -46,7 +48,9 @@ class Cells:
     def per_stratum(self, source: PerStratum, allowed: Range, what: str) -> Floats:
         """An input that has one value in each stratum."""
         by_label.refuse_positions(source, what)
-        if by_label.is_labelled(source):
+        if isinstance(source, Mapping | pd.Series):
+            if self.left_out:
+                source = {k: v for k, v in source.items() if label_of(k) not in self.left_out}
             return by_label.aligned_numbers(source, self.stratum_labels, allowed, "stratum", what)
         if not isinstance(source, str) or ranges.is_percentage(source):
             return np.full(len(self.stratum_labels), allowed.check(source, what))
@@ -70,6 +74,38 @@ class Cells:
         base[self.stratum_of] = values
         deviations = self.counts * (values - base[self.stratum_of])
         return frozen(base + self._by_stratum(deviations) / self.stratum_size)
+
+    def marked(self, source: "str | Sequence[str] | bool", what: str) -> Flags:
+        """Some strata, from a column of flags, a list of their labels, or true for all."""
+        labels = self.stratum_labels
+        if isinstance(source, str):
+            return self.common_values(source, self.table.flags(source).astype(np.float64)) > 0
+        if isinstance(source, bool | np.bool_):
+            return np.full(len(labels), bool(source))
+        if not isinstance(source, list | tuple) or not all(isinstance(s, str) for s in source):
+            raise InputError(
+                f"{what} must be a column's name, true or false, or a list of the strata's labels"
+                f" as text, not this {type(source).__name__}."
+            )
+        for label in set(source) - set(labels):
+            raise InputError(f"{what}: {unknown('stratum', label, labels)}")
+        return np.isin(labels, source)
+
+    def of_strata(self, kept: Flags) -> "Cells":
+        """The cells of some strata, for inputs that the others need not have."""
+        if kept.all():
+            return self
+        rows = np.flatnonzero(kept[self.stratum_of])
+        table = self.table.part(rows)
+        table.notices = self.table.notices
+        return replace(
+            self,
+            table=table,
+            stratum_labels=self.stratum_labels[kept],
+            stratum_of=(np.cumsum(kept) - 1)[self.stratum_of[rows]],
+            counts=self.counts[rows],
+            left_out=frozenset(self.stratum_labels[~kept]),
+        )
 
     def other_column(self, name: str, what: str = "") -> str:
         """A column that is not the sizes. Forgiving case must not read a sample's n as N."""

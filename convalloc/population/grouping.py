@@ -47,16 +47,28 @@ class Grouping:
         # A cell that is in no group has the code -1.
         self.group_of_cell, labels = _group_cells(cells, by, where)
         self.labels: Labels = frozen(labels)
-        members = np.flatnonzero(self.group_of_cell >= 0)
-        group, stratum = self.group_of_cell[members], cells.stratum_of[members]
-        part_of = None
-        if len(cells.counts) > self._strata_count:
-            part_of, pairs = pd.factorize(group * self._strata_count + stratum)
-            group, stratum = np.divmod(pairs, self._strata_count)
-        self.parts = Parts(moments, members, cells.counts[members], part_of, group, len(labels))
-        self.part_stratum: Ints = stratum
+        self._moments = moments
+        self.parts, self.part_stratum = self._parts_in(cells.stratum_of)
+        self._last_cut: tuple[Ints, Parts, Ints] | None = None
         # The share of its stratum's units that each part holds.
-        self.part_share: Floats = self.parts.size / cells.stratum_size[stratum]
+        self.part_share: Floats = self.parts.size / cells.stratum_size[self.part_stratum]
+
+    def _parts_in(self, class_of_cell: Ints) -> tuple[Parts, Ints]:
+        """The groups' parts in some classes of cells, and each part's class, from -1 up."""
+        members, count = np.flatnonzero(self.group_of_cell >= 0), int(class_of_cell.max()) + 2
+        group, own = self.group_of_cell[members], class_of_cell[members]
+        part_of = None
+        if len(class_of_cell) >= count or own.min() < 0:
+            part_of, pairs = pd.factorize(group * count + own + 1)
+            group, own = pairs // count, pairs % count - 1
+        counts = self._cells.counts[members]
+        return Parts(self._moments, members, counts, part_of, group, len(self.labels)), own
+
+    def cut_by(self, cluster_of_cell: Ints) -> tuple[Parts, Ints]:
+        """The groups' parts in each cluster, and each part's cluster."""
+        if self._last_cut is None or self._last_cut[0] is not cluster_of_cell:
+            self._last_cut = (cluster_of_cell, *self._parts_in(cluster_of_cell))
+        return self._last_cut[1:]
 
     def __len__(self) -> int:
         return len(self.labels)

@@ -25,6 +25,8 @@ class Population:
     declared_proportions: frozenset[str] = frozenset()
     # Only a frame in memory has these: each variable's value per unit, NaN where unobserved.
     unit_values: Mapping[str, Floats] | None = None
+    # In two stages: the intraclass correlations of the variables that state one.
+    iccs: Mapping[str, Floats] = field(default_factory=dict)
     _groupings: dict[object, Grouping] = field(default_factory=dict, init=False, repr=False)
 
     def __len__(self) -> int:

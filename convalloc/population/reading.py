@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from convalloc._arrays import Flags, Floats, frozen
+from convalloc._arrays import Floats, frozen
 from convalloc.errors import DataError, InputError
 from convalloc.population.cells import Cells, PerStratum
 from convalloc.population.frames import Missing, filled_in, read_units
@@ -14,7 +14,7 @@ from convalloc.population.grouping import By, as_names
 from convalloc.population.parts import moments_named
 from convalloc.population.population import Population
 from convalloc.population.totals.rows import drop_totals
-from convalloc.population.variables import VariableSpec, as_variable, read_moments
+from convalloc.population.variables import VariableSpec, as_variable, read_moments, spread_evenly
 from convalloc.tables import ranges
 from convalloc.tables.missing_codes import MissingCodes
 from convalloc.tables.moments import Moments
@@ -57,7 +57,10 @@ def read_summaries(
     moments, deffs, proportions = {}, {}, set()
     for name, spec in (variables or {}).items():
         variable = as_variable(name, spec)
-        moments[name] = read_moments(cells.table, cells.counts, name, variable)
+        own = read_moments(cells.table, cells.counts, name, variable)
+        moments[name] = spread_evenly(
+            variable, own, cells.counts, cells.stratum_size[cells.stratum_of]
+        )
         deffs[name] = _deff(cells, name, variable.deff)
         if variable.proportion is not None:
             proportions.add(name)
@@ -103,6 +106,11 @@ def read_pooled_frame(
     """From a frame whose units were pooled into cells outside memory."""
     cells = replace(_numbered(table, ids, None), counts=counts)
     return _with_fieldwork(cells, moments, _deffs(cells, moments, deff), fieldwork)
+
+
+def stated_iccs(variables: Mapping[str, VariableSpec] | None) -> dict[str, PerStratum]:
+    found = {name: as_variable(name, spec).icc for name, spec in (variables or {}).items()}
+    return {name: icc for name, icc in found.items() if icc is not None}
 
 
 def id_columns(ids: By) -> tuple[str, ...]:
@@ -155,15 +163,5 @@ def _with_fieldwork(
         deffs,
         cost=cells.average(fieldwork.cost, ranges.NON_NEGATIVE, "cost"),
         response_rate=cells.average(fieldwork.response_rate, ranges.RATE, "response_rate"),
-        take_all=frozen(_take_all(cells, fieldwork.take_all)),
+        take_all=frozen(cells.marked(fieldwork.take_all, "take_all")),
     )
-
-
-def _take_all(cells: Cells, source: str | bool) -> Flags:
-    if isinstance(source, str):
-        return cells.common_values(source, cells.table.flags(source).astype(np.float64)) > 0
-    if not isinstance(source, bool | np.bool_):
-        raise InputError(
-            f"take_all must be a column's name, true or false, not a {type(source).__name__}."
-        )
-    return np.full(len(cells.stratum_labels), bool(source))

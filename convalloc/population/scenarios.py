@@ -8,16 +8,17 @@ import numpy as np
 from convalloc._arrays import Floats, ratio
 from convalloc.errors import InputError
 from convalloc.population.cells import PerStratum
+from convalloc.population.clusters.correlations import with_icc
+from convalloc.population.designs.base import SamplingDesign
 from convalloc.population.designs.households import HouseholdDesign
 from convalloc.population.population import Population
-from convalloc.population.strata import Strata, design_of, strata_of
 from convalloc.tables import ranges
 from convalloc.tables.moments import Moments
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Scenario:
-    """What the standard deviations and response rates might be instead. Means stay as they are.
+    """What the spread, the clustering and the response might be instead. Means stay as they are.
 
     Each value is a column, one number, or a value per stratum.
 
@@ -25,17 +26,18 @@ class Scenario:
         sd: New stratum standard deviations, by variable.
         sd_factor: Multiplies the standard deviations of all variables.
         response_rate: Replaces the response rates.
+        icc: New intraclass correlations, by variable, for a design in two stages.
     """
 
     sd: Mapping[str, PerStratum] = field(default_factory=dict)
     sd_factor: PerStratum = 1.0
     response_rate: "PerStratum | None" = None
+    icc: Mapping[str, PerStratum] = field(default_factory=dict)
 
 
-def strata_under(scenario: Scenario, strata: Strata) -> Strata:
+def population_under(scenario: Scenario, design: SamplingDesign) -> Population:
     if not isinstance(scenario.sd, Mapping):
         raise InputError('sd must map variables to their values, as {"sales": "sd_high"}.')
-    design = design_of(strata)
     population, cells = design.population, design.population.cells
     common = cells.per_stratum(scenario.sd_factor, ranges.NON_NEGATIVE, "sd_factor")
     if isinstance(design, HouseholdDesign) and (scenario.sd or (common != 1).any()):
@@ -48,7 +50,11 @@ def strata_under(scenario: Scenario, strata: Strata) -> Strata:
     if scenario.response_rate is not None:
         response = cells.average(scenario.response_rate, ranges.RATE, "response_rate")
     altered = replace(population, moments=moments, response_rate=response)
-    return strata_of(replace(design, population=altered), like=strata)
+    if not isinstance(scenario.icc, Mapping):
+        raise InputError('icc must map variables to their values, as {"income": 0.1}.')
+    for name, source in scenario.icc.items():
+        altered = with_icc(altered, name, source)
+    return altered
 
 
 def _with_sd(population: Population, name: str, sd: Floats) -> Moments:

@@ -10,6 +10,8 @@ import pandas as pd
 from convalloc._arrays import Flags, Floats, Labels
 from convalloc.errors import InputError
 from convalloc.population.cells import PerStratum
+from convalloc.population.clusters.clustering import Clustering
+from convalloc.population.clusters.reading import design_for
 from convalloc.population.designs.base import SamplingDesign
 from convalloc.population.designs.households import HouseholdDesign
 from convalloc.population.designs.one_stage import OneStage
@@ -18,7 +20,7 @@ from convalloc.population.frames import Missing
 from convalloc.population.grouping import By, Grouping, Where
 from convalloc.population.households import Households, HouseholdValues
 from convalloc.population.population import Population
-from convalloc.population.reading import Deffs, Fieldwork, read_frame, read_summaries
+from convalloc.population.reading import Deffs, Fieldwork, read_frame, read_summaries, stated_iccs
 from convalloc.population.variables import VariableSpec
 from convalloc.tables.missing_codes import MissingCodes
 
@@ -36,6 +38,7 @@ class Strata:
         cost: The cost of an issued unit: a column, one number, or a value per label.
         response_rate: The share of issued units that respond, given in the same ways.
         take_all: A column that marks the strata to take whole, or True for all of them.
+        clusters: Makes the design one in two stages. Each variable then needs an `icc`.
     """
 
     def __init__(
@@ -48,10 +51,11 @@ class Strata:
         cost: PerStratum = 1.0,
         response_rate: PerStratum = 1.0,
         take_all: str | bool = False,
+        clusters: Clustering | None = None,
     ) -> None:
         fieldwork = Fieldwork(cost, response_rate, take_all)
         population = read_summaries(table, id, size, variables, fieldwork, one_row_each=True)
-        self._hold(OneStage(population))
+        self._hold(design_for(population, clusters, stated_iccs(variables)))
 
     def _hold(self, design: SamplingDesign) -> Self:
         self._design, self._population = design, design.population
@@ -69,6 +73,7 @@ class Strata:
         cost: PerStratum = 1.0,
         response_rate: PerStratum = 1.0,
         take_all: str | bool = False,
+        clusters: Clustering | None = None,
     ) -> Self:
         """Strata from a table with a count, means and sds for each stratum-by-domain cell.
 
@@ -80,10 +85,12 @@ class Strata:
             cost: As for `Strata`, averaged over each stratum's units.
             response_rate: As for `Strata`, averaged in the same way.
             take_all: As for `Strata`.
+            clusters: As for `Strata`. With an `id`, a variable with no `icc` gets its variance
+                from the cells' own means.
         """
         fieldwork = Fieldwork(cost, response_rate, take_all)
         population = read_summaries(cells, strata, size, variables, fieldwork, one_row_each=False)
-        return cls.__new__(cls)._hold(OneStage(population))
+        return cls.__new__(cls)._hold(design_for(population, clusters, stated_iccs(variables)))
 
     @classmethod
     def from_frame(
@@ -100,6 +107,8 @@ class Strata:
         missing_codes: MissingCodes = (),
         household: str | None = None,
         household_values: HouseholdValues = "shared",
+        clusters: Clustering | None = None,
+        icc: Mapping[str, PerStratum] | None = None,
     ) -> Self:
         """Strata from a frame with one row per unit.
 
@@ -118,13 +127,18 @@ class Strata:
             household: The column that links couples, if the units are adults in households.
             household_values: Whether both adults carry their household's value ("shared"), or
                 their own parts of it ("sum").
+            clusters: Makes the design one in two stages. Its `id` names the cluster column.
+            icc: Intraclass correlations by variable, to use in place of the frame's own.
         """
         if household is not None and missing == "drop":
             raise InputError('Households take only missing = "error" or "zero".')
+        if household is not None and clusters is not None:
+            raise InputError("Rosén's households have no formula for a sample in two stages.")
         fieldwork = Fieldwork(cost, response_rate, take_all)
         population = read_frame(frame, strata, variables, deff, missing, fieldwork, missing_codes)
+        design = design_for(population, clusters, icc or {})
         if household is None:
-            return cls.__new__(cls)._hold(OneStage(population))
+            return cls.__new__(cls)._hold(design)
         cells, values = population.cells, population.unit_values or {}
         households = Households(cells.table, household, cells.stratum_of, values, household_values)
         return cls.__new__(cls)._hold(HouseholdDesign(population, households))
@@ -214,7 +228,9 @@ class Strata:
             if moments.mean is not None:
                 columns[f"{name}_mean"] = self.mean(name)
             columns |= {f"{name}_sd": self.sd(name), f"{name}_deff": self.deff(name)}
-        return pd.DataFrame(columns)
+            if name in self._population.iccs:
+                columns[f"{name}_icc"] = self._population.iccs[name]
+        return pd.DataFrame(columns | self._design.inputs())
 
 
 def design_of(strata: Strata) -> SamplingDesign:
@@ -228,6 +244,11 @@ def population_of(strata: Strata) -> Population:
 def strata_of(design: SamplingDesign, like: Strata | None = None) -> Strata:
     """The face of a design. With `like`, it keeps that object's class and attributes."""
     return (Strata.__new__(Strata) if like is None else copy.copy(like))._hold(design)
+
+
+def in_one_stage(strata: Strata) -> Strata:
+    """The same population, with its units sampled directly."""
+    return strata_of(OneStage(population_of(strata)), like=strata)
 
 
 def each_stratum(strata: Strata, where: Where = None) -> Domains:

@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from convalloc._arrays import Floats
 from convalloc.errors import InputError, unknown
+from convalloc.population.cells import PerStratum
 from convalloc.tables import ranges
 from convalloc.tables.moments import Moments
 from convalloc.tables.ranges import Range
@@ -28,15 +29,17 @@ class Variable:
         sd: The standard deviation in each stratum.
         proportion: The share of ones, for a variable of zeros and ones. It replaces both.
         deff: The design effect, which multiplies each stratum's variance.
+        icc: In two stages, the intraclass correlation of units in one cluster.
     """
 
     mean: Source | None = None
     sd: Source | None = None
     proportion: Source | None = None
-    deff: Source = 1.0
+    deff: PerStratum = 1.0
+    icc: "PerStratum | None" = None
 
 
-VariableSpec: TypeAlias = Variable | tuple[Source | None, Source] | Mapping[str, Source]
+VariableSpec: TypeAlias = Variable | tuple[Source | None, Source] | Mapping[str, Any]
 
 
 def as_variable(name: str, spec: VariableSpec) -> Variable:
@@ -54,6 +57,23 @@ def as_variable(name: str, spec: VariableSpec) -> Variable:
     if spec.proportion is not None and (spec.sd is not None or spec.mean is not None):
         raise InputError(f"Variable {name!r}: give a proportion, or a mean and sd, but not both.")
     return spec
+
+
+def is_column(source: object) -> bool:
+    return isinstance(source, str) and not ranges.is_percentage(source)
+
+
+def spread_evenly(variable: Variable, moments: Moments, counts: Floats, sizes: Floats) -> Moments:
+    """Beside an icc, plain numbers describe the whole stratum, and not each of its clusters."""
+    if variable.icc is None or any(
+        map(is_column, (variable.mean, variable.sd, variable.proportion))
+    ):
+        return moments
+    if variable.sd is None:
+        assert moments.mean is not None
+        return Moments(moments.mean, counts * moments.mean * (1 - moments.mean) * (sizes > 1))
+    sd = ranges.NON_NEGATIVE.check(variable.sd, "sd")
+    return Moments(moments.mean, counts * (1 - 1 / sizes) * sd**2)
 
 
 def row_values(table: Table, source: Source, allowed: Range, what: str) -> Floats:

@@ -43,6 +43,11 @@ class Evaluation(Outcome, CarriesSizes):
         return self._audit.sample_size
 
     @property
+    def clusters(self) -> float | None:
+        """The clusters in all, for a design in two stages."""
+        return self._audit.clusters
+
+    @property
     def cost(self) -> float:
         """The cost of the fieldwork."""
         return self._audit.cost
@@ -77,8 +82,8 @@ class Evaluation(Outcome, CarriesSizes):
         """The values of the rules' own cvxpy variables, by their names or else by their rules'."""
         return self._audit.own_values()
 
-    def _sizes(self, whole: bool) -> "pd.Series":
-        return self.n
+    def _columns(self, whole: bool) -> pd.DataFrame:
+        return self._audit.columns_by_label()
 
     def _own_contents(self) -> Contents:
         audit, rows, broken = self._audit, self.constraints, len(self.broken)

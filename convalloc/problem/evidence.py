@@ -16,6 +16,8 @@ class Certificate:
         bound_source: Always "multipliers": the bound comes from them, apart from the solver.
         route: "conic" or "dual".
         solver: The conic solver, if one was used.
+        condition: What the lower bound takes for granted, in words. It is None, except for some
+            designs in two stages. The limits hold whether it is true or not.
     """
 
     violation: float
@@ -23,6 +25,7 @@ class Certificate:
     bound_source: Literal["multipliers"]
     route: str
     solver: str | None
+    condition: str | None = None
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,13 @@ class Safety:
 def certificate_of(solved: Solved) -> Certificate:
     found = solved.solution
     solver = solved.settings.solver if found.route == "conic" else None
-    return Certificate(found.violation, found.gap, "multipliers", found.route, solver)
+    violation = found.violation
+    if solved.compiled.design.is_fitted:
+        audit = solved.audit
+        true = audit.compiled.program_at(solved.in_force.limits).given(audit.own)
+        stated = solved.program.hard & ~audit.compiled.linking_rows
+        violation = float(true.violations(audit.x).max(where=stated, initial=violation))
+    return Certificate(violation, found.gap, "multipliers", found.route, solver, solved.condition)
 
 
 def safety_of(solved: Solved) -> Safety | None:

@@ -172,7 +172,9 @@ class Problem(Holder):
             values: The new values. A key is a limit's name, `"name[group]"` for some of its rows,
                 `"min_n"`, a parameter such as `"G"` wherever it occurs, or `"minimize.G"` or
                 `"name.rho"` for one place. `"name.scale"` multiplies a limit, and `"scale"`
-                multiplies every negotiable limit.
+                multiplies every negotiable limit. In two stages there are also `"take"`,
+                `"min_take"`, `"max_take"`, `"min_clusters"`, `"cluster_cost"`, `"icc"`,
+                `"icc[variable]"` and `"icc.scale"`.
         """
         return self._restated(changed(compiled_of(self), values))
 
@@ -209,7 +211,8 @@ class Problem(Holder):
 
         Args:
             allocation: A value per stratum label, the name of a column of the strata, a result or
-                its `integer`, or a table with the labels and the sizes.
+                its `integer`, or a table with the labels and the sizes. In two stages, the table
+                also needs `clusters` or `take`, unless the take is fixed.
             column: A table's column of sizes: by default `n_integer`, else `n`.
         """
         x = read_point(allocation, self._compiled.design, column)

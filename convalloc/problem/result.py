@@ -7,7 +7,7 @@ import pandas as pd
 
 from convalloc._arrays import Floats
 from convalloc.model.solved import Solved
-from convalloc.population.allocations import CarriesSizes
+from convalloc.population.allocations import CarriesSizes, carried_columns
 from convalloc.problem import result_contents, sentences
 from convalloc.problem.evidence import Certificate, Safety, certificate_of, safety_of
 from convalloc.problem.outcome import Outcome
@@ -36,7 +36,7 @@ class Result(Outcome, CarriesSizes):
 
     @property
     def status(self) -> Literal["optimal", "infeasible"]:
-        """Either "optimal" or "infeasible". Both are proved."""
+        """Either "optimal" or "infeasible". Both are proved, on any `certificate.condition`."""
         return "optimal" if self._solved.is_optimal else "infeasible"
 
     @property
@@ -55,6 +55,11 @@ class Result(Outcome, CarriesSizes):
         return self._solved.audit.sample_size
 
     @property
+    def clusters(self) -> float | None:
+        """The clusters in all, for a design in two stages."""
+        return self._solved.audit.clusters
+
+    @property
     def cost(self) -> float:
         """The cost of the fieldwork, at the continuous optimum."""
         return self._solved.audit.cost
@@ -71,7 +76,10 @@ class Result(Outcome, CarriesSizes):
 
     @property
     def allocation(self) -> pd.DataFrame:
-        """One row per stratum, in input order: `stratum`, `N`, `n` and `n_integer`."""
+        """One row per stratum, in input order: `stratum`, `N`, `n` and `n_integer`.
+
+        In two stages it also has `clusters` and `take`, each with its whole value.
+        """
         return self._solved.allocation()
 
     @property
@@ -117,8 +125,8 @@ class Result(Outcome, CarriesSizes):
         solved = self._solved
         return sentences.dearest(solved) if solved.is_optimal else solved.why_infeasible
 
-    def _sizes(self, whole: bool) -> "pd.Series":
-        return self.integer.n if whole else self.n
+    def _columns(self, whole: bool) -> pd.DataFrame:
+        return carried_columns(self.integer) if whole else self._solved.audit.columns_by_label()
 
     def _own_contents(self) -> Contents:
         if not self._solved.is_optimal:

@@ -24,9 +24,11 @@ def optimal(solved: Solved, whole: IntegerDesign, safety: Safety | None) -> Cont
     statement, unit = compiled.statement, compiled.objective_unit
     rows = _with_whole_values(solved)
     lead = [
-        f"Optimal: {sentences.size_and_cost(audit)}",
+        f"Optimal{', on the condition below' * bool(proof.condition)}: "
+        + sentences.size_and_cost(audit),
         whole_sentence(whole, statement.minimize.describe(), unit, statement.quota),
         sentences.dearest(solved),
+        *sentences.take_prices(solved),
         *sentences.shortfalls(rows, compiled),
         *sentences.safety(safety, unit),
     ]
@@ -41,6 +43,8 @@ def optimal(solved: Solved, whole: IntegerDesign, safety: Safety | None) -> Cont
         "safety": None if safety is None else vars(safety),
         "conflict": [],
     }
+    if audit.clusters is not None:
+        facts["clusters"], facts["integer"]["clusters"] = audit.clusters, whole.clusters
     tables = [_dual_report(rows)]
     if len(goals := solved.objective_rows()) > 1:
         tables.append(_maximum(goals.assign(unit=unit)))
@@ -117,6 +121,10 @@ def _headlines(solved: Solved, whole_size: int | None) -> list[Headline]:
         found = [Headline("Sample size", size, share)]
     elif whole_size is not None:
         found.insert(0, Headline("Sample size", f"{whole_size:,}", "units, in whole numbers"))
+    if audit.clusters is not None:
+        shown = solved.whole_design.audit or audit
+        kind = "at the continuous optimum" if shown is audit else "in whole numbers"
+        found.append(Headline("Clusters", number(shown.clusters), kind))
     found += sentences.cost_and_objective(audit, "at the continuous optimum")
     if len(binding := rows["binding"][~rows["implied"]]):
         stated = f"of {len(binding):,} stated"
@@ -136,12 +144,16 @@ def infeasible(solved: Solved) -> Contents:
         f"The rows of a conflict cannot all hold{fewer}. Attainable is the nearest value of that"
         " limit alone that makes the whole problem feasible."
     )
+    verdict = "Infeasible: no design meets all the limits."
+    if solved.condition is not None:
+        verdict = "Infeasible, on the condition below: no design was found that meets the limits."
+        facts["condition"] = solved.condition
     order = np.lexsort((table["attainable"].isna(), table["conflict"]))
     shown = ("conflict",) * bool(table["conflict"].max() > 1) + ("row", "limit", "attainable")
     return Contents(
         "result",
         _HEADING,
-        ["Infeasible: no design meets all the limits.", *solved.why_infeasible.split("\n")],
+        [verdict, *solved.why_infeasible.split("\n")],
         facts,
         [Section("conflict", "Conflict", table, shown, note, order, sheet_note=note)],
         main="conflict",

@@ -9,14 +9,15 @@ from convalloc.reports.contents import Section
 
 FIRST_SHEETS = ("allocation", "constraints", "conflict", "inputs")
 _MOST_IMPLIED_ROWS = 3
+_SIZES = ("n", "increase", "clusters", "take")
 
 
 def allocation(table: pd.DataFrame, shown: tuple[str, ...] = (), **more: Any) -> Section:
     """All its columns are shown, unless some are named."""
     usual: dict[str, Any] = {
         "terminal_rows": 30,
-        "headings": {"n_integer": "Whole n", "increase_integer": "Whole increase"},
-        "sizes": ("n", "existing", "increase"),
+        "headings": {f"{name}_integer": f"Whole {name}" for name in _SIZES},
+        "sizes": (*_SIZES, "existing"),
     }
     return Section("allocation", "Allocation", table, shown or tuple(table.columns), **usual | more)
 
@@ -35,8 +36,16 @@ def measures(table: pd.DataFrame) -> Section:
 def limits(
     rows: pd.DataFrame, also: tuple[str, ...], note: str, order: Any, **more: Any
 ) -> Section:
-    shown = ("row", "limit", "value", "slack", *also)
-    return Section("constraints", "Limits", rows, shown, note, order, **more)
+    shown = (
+        "row",
+        "limit",
+        "value",
+        "slack",
+        *also,
+        *["design_effect"] * ("design_effect" in rows),
+    )
+    look: dict[str, Any] = {"headings": {"design_effect": "Deff"}, "rounded": ("design_effect",)}
+    return Section("constraints", "Limits", rows, shown, note, order, **look | more)
 
 
 def dearest_first(rows: pd.DataFrame) -> Any:

@@ -9,6 +9,7 @@ from convalloc._words import counted, difference, number, quantity, sentence, th
 from convalloc.model.audit import Audit
 from convalloc.model.compiled import Compiled
 from convalloc.model.solved import Solved
+from convalloc.population.clusters.take_rows import TAKE_UNIT
 from convalloc.problem.evidence import Certificate, Safety
 from convalloc.reports.contents import Headline, Wording
 
@@ -19,12 +20,21 @@ def wording_of(compiled: Compiled) -> Wording:
 
 def has_costs(compiled: Compiled) -> bool:
     """Whether the cost says more than the sample size does."""
-    return bool((compiled.design.costs != 1).any())
+    design = compiled.design
+    return bool(
+        (design.units(design.costs) != 1).any() or design.costs[len(compiled.strata) :].any()
+    )
+
+
+def _in_clusters(audit: Audit) -> str:
+    if audit.clusters is None:
+        return ""
+    return f" in {number(audit.clusters, 5)} cluster{'s' * (audit.clusters != 1)}"
 
 
 def size_and_cost(audit: Audit) -> str:
     compiled, goal = audit.compiled, audit.compiled.statement.minimize.describe()
-    text = f"{number(audit.sample_size)} units"
+    text = f"{number(audit.sample_size)} units{_in_clusters(audit)}"
     if has_costs(compiled):
         text += f", costing {number(audit.cost, 6)}"
     if compiled.existing is not None:
@@ -93,6 +103,24 @@ def dearest(solved: Solved) -> str:
     )
 
 
+def take_prices(solved: Solved) -> list[str]:
+    """What one more or one fewer unit in each cluster would save, where a limit forbids it."""
+    rows, unit, found = solved.priced_limits, solved.compiled.objective_unit, []
+    rows = rows[(rows["unit"] == TAKE_UNIT) & ~rows["name"].isin(solved.compiled.fixed_bounds)]
+    for word, step in (("fewer", -1), ("more", 1)):
+        own = rows[(step * rows["shadow_price"] < 0) & (rows["limit"] + step >= 1)]
+        if own.empty:
+            continue
+        limit, change = own["limit"].max(), f"one unit {word} per cluster"
+        if (own["limit"] == limit).all():
+            change = f"{number(limit + step)} units per cluster instead of {number(limit)}"
+        found.append(
+            f"Allowing {change}, in the {counted(len(own), 'stratum', 'strata')} where that"
+            f" binds, gives about {_less(abs(own['shadow_price'].sum()), unit)}."
+        )
+    return found
+
+
 def shortfalls(rows: pd.DataFrame, compiled: Compiled) -> list[str]:
     short = rows[rows["shortfall"] > 0]
     if short.empty:
@@ -122,4 +150,4 @@ def certificate(proof: Certificate) -> str:
     return (
         f"Certified (route: {proof.route}, {method}): no limit is missed by 1e-8, and the gap to a"
         " lower bound is under 1e-6."
-    )
+    ) + (f" That bound holds on one condition: {proof.condition}." if proof.condition else "")

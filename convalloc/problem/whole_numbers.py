@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from convalloc._arrays import Floats
-from convalloc._words import number, quantity
+from convalloc._words import counted, number, quantity
 from convalloc.errors import InfeasibleError
 from convalloc.model.audit import Audit
 from convalloc.model.solved import WholeStatus
@@ -47,6 +47,12 @@ class IntegerDesign(CarriesSizes):
         return None if self._audit is None else round(self._audit.sample_size)
 
     @property
+    def clusters(self) -> int | None:
+        """The clusters in all, for a design in two stages."""
+        count = None if self._audit is None else self._audit.clusters
+        return None if count is None else round(count)
+
+    @property
     def cost(self) -> float | None:
         """The cost of the fieldwork."""
         return None if self._audit is None else self._audit.cost
@@ -71,8 +77,8 @@ class IntegerDesign(CarriesSizes):
             raise InfeasibleError(whole_sentence(self))
         return self._audit
 
-    def _sizes(self, whole: bool) -> "pd.Series":
-        return self.n
+    def _columns(self, whole: bool) -> pd.DataFrame:
+        return self._design().columns_by_label().assign(n=self.n)
 
 
 def whole_sentence(whole: IntegerDesign, subject: str = "", unit: str = "", quota: int = 1) -> str:
@@ -83,6 +89,8 @@ def whole_sentence(whole: IntegerDesign, subject: str = "", unit: str = "", quot
     if whole.status == "none_found":
         return f"No design was found in {kind}; an exact search may find one. {advice}"
     reached = f"In {kind}: {number(whole.sample_size, 12)} units"
+    if whole.clusters is not None:
+        reached += f" in {counted(whole.clusters, 'cluster')}"
     if subject != "sample size":
         name = "cost" if subject == "cost" else "objective"
         reached += f" ({name} {quantity(whole.objective, unit, 6)})"

@@ -12,11 +12,13 @@ from convalloc._arrays import Flags, Floats, Labels
 from convalloc.errors import DataError, listing, unknown
 from convalloc.measures.precision import CV
 from convalloc.measures.sizes import Cost, SampleSize
+from convalloc.population.clusters.clustering import Clustering
 from convalloc.population.strata import Strata
 from convalloc.population.totals.rows import drop_totals
 from convalloc.problem.inside import with_origin
 from convalloc.problem.problem import Problem
 from convalloc.problem.provenance import Origin
+from convalloc.problem_files.bethel_clusters import StageTables, TwoStageInput
 from convalloc.problem_files.problem_file import sha256_of
 from convalloc.tables import ranges
 from convalloc.tables.files import read_table
@@ -26,8 +28,18 @@ from convalloc.tables.table import Table, label_of
 _CV = ranges.Range('a CV from 0 to 1 (write 0.15 or "15%", not 15)', ranges.SHARE.test)
 
 
-def bethel_problem(strata: Any, errors: Any, *, min_n: float = 2) -> Problem:
-    """The least-cost problem that these two tables (or files) state.
+def bethel_problem(
+    strata: Any,
+    errors: Any,
+    *,
+    min_n: float = 2,
+    design: Any = None,
+    psu: Any = None,
+    rho: Any = None,
+    effst: Any = None,
+    min_clusters: float = 2,
+) -> Problem:
+    """The least-cost problem that these tables (or files) state.
 
     Its variables are named V1, V2 and so on.
 
@@ -35,14 +47,20 @@ def bethel_problem(strata: Any, errors: Any, *, min_n: float = 2) -> Problem:
         strata: Has STRATUM or STRATO, N, M1.., S1.., DOM1.., and optionally COST and CENS.
         errors: Has DOM, CV1.., and optionally domainvalue.
         min_n: The least sample in each stratum.
+        design: For two stages, as in `beat.2st`. Has STRATUM, STRAT_MOS, DELTA and MINIMUM.
+        psu: Goes with `design`. Has STRATUM, PSU_MOS and PSU_ID.
+        rho: Goes with `design`. Has STRATUM, RHO_AR1.. and RHO_NAR1...
+        effst: May go with `design`. Has STRATUM and EFFST1.., which multiply the S1...
+        min_clusters: The fewest PSUs to sample in each stratum.
     """
-    return BethelInput(strata, errors).problem(min_n)
+    stages = StageTables(design, psu, rho, effst, min_clusters)
+    return BethelInput(strata, errors, stages).problem(min_n)
 
 
 class BethelInput:
     """The two tables in the keys of a problem file: `keys`, `variables` and `limits`."""
 
-    def __init__(self, strata: Any, errors: Any, **reading: Any) -> None:
+    def __init__(self, strata: Any, errors: Any, stages: StageTables, **reading: Any) -> None:
         self.path = Path(strata) if isinstance(strata, str | os.PathLike) else None
         self.reading = reading
         table = Table(strata if self.path is None else read_table(strata, **reading))
@@ -55,7 +73,7 @@ class BethelInput:
                 f"{self._errors.source}: expected the columns DOM, CV1, CV2 and so on, but found"
                 f" {listing(self._errors.columns)}. Give the strata first and the errors second."
             )
-        self.variables = {
+        self.variables: dict[str, dict[str, Any]] = {
             f"V{j}": {"mean": table.resolve(f"M{j}"), "sd": table.resolve(f"S{j}")} for j in targets
         }
         if unused := [column for j, column in _numbered(table, "M").items() if j not in targets]:
@@ -63,6 +81,9 @@ class BethelInput:
         self.keys = _strata_keys(table)
         self.is_rounded = _round_sizes(table, self.keys["size"])
         self._strata = Strata(table.with_origin(), variables=self.variables, **self.keys)
+        self._paths, self.stages = self._errors.paths, None
+        if stages:
+            self.stages = self._add_stages(table, stages, list(targets))
         self.measure = "sample_size" if (self._strata.cost == 1).all() else "cost"
         cvs = np.column_stack([self._errors.numbers(column, _CV) for column in targets.values()])
         columns = self._domain_columns(table)
@@ -70,6 +91,21 @@ class BethelInput:
         for column in dict.fromkeys(columns):
             self._note_lookalikes(column)
             self._add_limits(column, self._by_category(column, columns == column, cvs))
+
+    def _add_stages(self, table: Table, tables: StageTables, targets: list[int]) -> TwoStageInput:
+        reading = {key: value for key, value in self.reading.items() if key != "sheet"}
+        stages = TwoStageInput(tables, self._strata.labels, self._strata.size, targets, **reading)
+        self.variables = {
+            name: own | stages.variables[name] for name, own in self.variables.items()
+        }
+        clusters = Clustering(table=stages.psu, **stages.clusters)
+        self._strata = Strata(
+            table.with_origin(), variables=self.variables, clusters=clusters, **self.keys
+        )
+        for own in stages.tables[:-1]:
+            self._notices += own.notices
+            self._paths += own.paths
+        return stages
 
     def problem(self, min_n: float) -> Problem:
         limits = {
@@ -79,7 +115,7 @@ class BethelInput:
         goal = Cost() if self.measure == "cost" else SampleSize()
         problem = Problem(self._strata, minimize=goal, subject_to=limits, min_n=min_n)
         name, digest = (self.path.name, sha256_of(self.path)) if self.path else (None, None)
-        origin = Origin(None, name, digest, tuple(self._notices), self._errors.paths)
+        origin = Origin(None, name, digest, tuple(self._notices), self._paths)
         return with_origin(problem, origin)
 
     def _note(self, text: str) -> None:

@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from convalloc._arrays import Floats, ratio
+from convalloc._arrays import Floats, ratio, sums
 from convalloc.errors import InputError, require
 from convalloc.measures.limits import Limit
 from convalloc.measures.precision import CV
+from convalloc.population.allocations import read_point
+from convalloc.population.designs.listed_clusters import ListedClusters
 from convalloc.population.grouping import as_names
+from convalloc.population.strata import design_of
 from convalloc.problem.result import Result
 from convalloc.problem_files.bethel import BethelInput
 from convalloc.problem_files.toml_text import assignments
@@ -44,6 +47,11 @@ def _allocation(result: Result) -> pd.DataFrame:
         "PROP": shared(strata.size),
         "EQUAL": shared(np.ones(len(n))),
     }
+    if isinstance(design := design_of(strata), ListedClusters):
+        selection = design.selection(read_point(result, design, whole=True))
+        certain = sums(design.sizes.stratum_of, 1.0 * (selection.chances == 1), len(n))
+        for name, counts in (("PSU_SR", certain), ("PSU_NSR", selection.m - certain)):
+            columns[name] = np.append(counts, counts.sum()).astype(np.int64)
     return pd.DataFrame(columns)
 
 
@@ -80,6 +88,16 @@ def problem_text(source: BethelInput, target: Path, settings: dict[str, Any]) ->
         )
     strata = {"file": relative_to(source.path, target), **source.reading, **source.keys}
     lines = [*assignments(settings), "", "[strata]", *assignments(strata)]
+    if (stages := source.stages) is not None:
+        assert stages.psu_path is not None
+        if stages.is_rescaled:
+            raise InputError(
+                "A problem file needs whole cluster sizes that add up to N. Scale PSU_MOS in"
+                f" {stages.psu_path.name} first."
+            )
+        reading = {key: value for key, value in source.reading.items() if key != "sheet"}
+        clusters = {"file": relative_to(stages.psu_path, target), **reading, **stages.clusters}
+        lines += ["", "[clusters]", *assignments(clusters)]
     for name, keys in source.variables.items():
         lines += ["", f"[variables.{name}]", *assignments(keys)]
     lines += ["", "[minimize]", *assignments({"measure": source.measure})]

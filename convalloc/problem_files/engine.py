@@ -74,7 +74,11 @@ def _used(document: ProblemDocument) -> Iterator[object]:
         yield from section.where or ()
         yield from section.stated("priorities", "rho", "weights", "max", "min", "equal").values()
     for scenario in document.scenarios.values():
-        yield from (scenario.sd_factor, *(scenario.sd or {}).values())
+        yield from (
+            scenario.sd_factor,
+            *(scenario.sd or {}).values(),
+            *(scenario.icc or {}).values(),
+        )
     for rule in document.compare.rules if document.compare else ():
         yield from re.findall("priorities=([^,]*)", rule)
 

@@ -12,7 +12,14 @@ from convalloc.measures.limits import Limit, Sense
 from convalloc.measures.named_estimators import ESTIMATORS
 from convalloc.measures.precision import CV, SE, MarginOfError, RelativeVariance, Variance
 from convalloc.measures.quotients import WeightingEffect, WeightRatio
-from convalloc.measures.sizes import Cost, Respondents, SampleSize, SamplingFraction, Weight
+from convalloc.measures.sizes import (
+    Clusters,
+    Cost,
+    Respondents,
+    SampleSize,
+    SamplingFraction,
+    Weight,
+)
 from convalloc.problem_files.schema import (
     ConstraintSection,
     MeasureSection,
@@ -23,6 +30,7 @@ from convalloc.problem_files.schema import (
 MEASURES: dict[str, Any] = {
     "sample_size": SampleSize,
     "respondents": Respondents,
+    "clusters": Clusters,
     "cost": Cost,
     "sampling_fraction": SamplingFraction,
     "weight": Weight,

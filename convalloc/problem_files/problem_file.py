@@ -4,7 +4,7 @@ import hashlib
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ from convalloc.errors import DataError, InputError, about
 from convalloc.measures.base import Measure
 from convalloc.measures.limits import Limit
 from convalloc.model.coefficients import check_coefficients
+from convalloc.population.clusters.clustering import Clustering
 from convalloc.population.scenarios import Scenario
 from convalloc.population.strata import Strata
 from convalloc.population.variables import Variable
@@ -29,6 +30,7 @@ from convalloc.tables.text import as_path, read_text
 _DATA_SUFFIXES = (".csv", ".tsv", ".xlsx", ".xls", ".ods", ".parquet", ".sav", ".dta", ".rds")
 READ_KEYS = ("sheet", "encoding", "delimiter", "decimal", "header_row")
 FIELDWORK_KEYS = ("cost", "response_rate", "take_all")
+CLUSTER_KEYS = tuple(field.name for field in fields(Clustering) if field.name != "table")
 
 
 def read_problem(
@@ -63,6 +65,8 @@ class ProblemFile:
             self.document = schema.parse(self.text)
             self.data_key, self.section = _data_section(self.document)
             self.data_path = swapped or self._beside(self.section.file)
+            listed = self.document.clusters and self.document.clusters.file
+            self.list_path = self._beside(listed) if listed else None
 
     @contextmanager
     def _naming_the_file(self) -> Iterator[None]:
@@ -74,8 +78,8 @@ class ProblemFile:
             raise type(error)(f"{self.path.name}: {error}") from None
 
     def _data_names(self) -> tuple[str, ...]:
-        path = getattr(self, "data_path", None)
-        return () if path is None else (path.name, str(path))
+        paths = filter(None, (getattr(self, name, None) for name in ("data_path", "list_path")))
+        return tuple(name for path in paths for name in (path.name, str(path)))
 
     def _beside(self, file: str) -> Path:
         if any(character < " " for character in file):
@@ -128,9 +132,11 @@ class ProblemFile:
         return with_origin(problem, origin)
 
     def _strata(self, units: bool) -> Strata:
-        document, fieldwork = self.document, self.section.stated(*FIELDWORK_KEYS)
+        document = self.document
+        fieldwork = self.section.stated(*FIELDWORK_KEYS)
+        fieldwork["clusters"] = self._clustering()
         if document.frame is not None:
-            return self._frame(document.frame, units)
+            return self._frame(document.frame, fieldwork, units)
         table = read_table(self.data_path, **self.section.stated(*READ_KEYS))
         variables = {name: Variable(**dict(own)) for name, own in document.variables.items()}
         if document.cells is not None:
@@ -141,16 +147,29 @@ class ProblemFile:
             table, **document.strata.stated("id", "size"), variables=variables, **fieldwork
         )
 
-    def _frame(self, frame: schema.FrameSection, units: bool) -> Strata:
+    def _clustering(self) -> Clustering | None:
+        if (section := self.document.clusters) is None:
+            return None
+        keys, reading = section.stated(*CLUSTER_KEYS), section.stated(*READ_KEYS)
+        if self.list_path is not None:
+            keys["table"] = read_table(self.list_path, **reading)
+        elif reading:
+            raise InputError(f"In [clusters]: {next(iter(reading))} needs a file to read.")
+        with about("In [clusters]"):
+            return Clustering(**keys)
+
+    def _frame(self, frame: schema.FrameSection, fieldwork: dict[str, Any], units: bool) -> Strata:
         keys = ("strata", "variables", "deff", "missing", "missing_codes")
-        options = frame.stated(*keys, "household", "household_values", *FIELDWORK_KEYS)
+        options = frame.stated(*keys, "household", "household_values") | fieldwork
         for name, own in self.document.variables.items():
-            if own.model_fields_set != {"deff"} or "deff" in frame.model_fields_set:
+            stated = own.stated(*own.model_fields_set)
+            if stated.keys() - {"deff", "icc"} or ("deff" in stated and frame.stated("deff")):
                 raise InputError(
                     f"With a [frame], [variables.{name}] can give only a deff, and only if [frame]"
-                    " gives none. Means and standard deviations come from the frame's units."
+                    " gives none, and an icc. Means and standard deviations come from its units."
                 )
-            options.setdefault("deff", {})[name] = own.deff
+            for key, value in stated.items():
+                options.setdefault(key, {})[name] = value
         reading = frame.stated(*READ_KEYS)
         summary = summarized(self.document, self.data_path, reading, options, units)
         if summary is not None:

@@ -17,6 +17,8 @@ from convalloc.tables.writing import relative_to
 def with_limits_of(problem: Problem, source: ProblemFile, target: Path) -> str:
     document: Any = tomlkit.parse(source.text)
     document[source.data_key]["file"] = relative_to(source.data_path, target)
+    if source.list_path is not None:
+        document["clusters"]["file"] = relative_to(source.list_path, target)
     tables = document.get("constraint", [])
     tables = [tables] if isinstance(tables, dict) else tables
     for table, section in zip(tables, source.document.constraint, strict=True):

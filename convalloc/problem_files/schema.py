@@ -24,13 +24,31 @@ class Section(BaseModel):
         return {key: getattr(self, key) for key in keys if key in self.model_fields_set}
 
 
-class DataSection(Section):
-    file: str
+class FileSection(Section):
     sheet: str | int | None = None
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
     header_row: int | None = None
+
+
+class ClustersSection(FileSection):
+    count: Value | None = None
+    id: str | None = None
+    file: str | None = None
+    size: str | None = None
+    strata: Names | None = None
+    cost: Value = 0.0
+    min_clusters: Value = 2.0
+    min_take: Value | None = None
+    max_take: Value | None = None
+    take: Value | None = None
+    one_stage: Names | bool = False
+    whole: Names | bool = False
+
+
+class DataSection(FileSection):
+    file: str
     cost: Value = 1.0
     response_rate: Value = 1.0
     take_all: str | bool = False
@@ -61,7 +79,8 @@ class VariableSection(Section):
     mean: str | float | None = None
     sd: str | float | None = None
     proportion: str | float | None = None
-    deff: str | float = 1.0
+    deff: Value = 1.0
+    icc: Value | None = None
 
 
 class MeasureSection(Section):
@@ -105,6 +124,7 @@ class ScenarioSection(Section):
     sd: dict[str, Value] | None = None
     sd_factor: Value = 1.0
     response_rate: Value | None = None
+    icc: dict[str, Value] | None = None
 
 
 class CompareSection(Section):
@@ -122,6 +142,7 @@ class ProblemDocument(Section):
     strata: StrataSection | None = None
     cells: CellsSection | None = None
     frame: FrameSection | None = None
+    clusters: ClustersSection | None = None
     variables: dict[str, VariableSection] = {}
     minimize: list[ObjectiveSection]
     constraint: list[ConstraintSection] = []

@@ -36,9 +36,10 @@ class Section:
     # The columns that the user named, each with its unit. Their headings are kept as typed.
     named: Mapping[str, str] = field(default_factory=dict)
     headings: Mapping[str, str] = field(default_factory=dict)
-    # Columns shown as percentages, with one decimal, and cut short when their text is long.
+    # Columns shown as percentages, with one decimal, to three digits, and cut short when long.
     percentages: tuple[str, ...] = ()
     sizes: tuple[str, ...] = ("n",)
+    rounded: tuple[str, ...] = ()
     clipped: tuple[str, ...] = ()
     # Under the table on a page, and in a workbook's list of sheets.
     footnote: str = ""

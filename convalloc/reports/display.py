@@ -140,7 +140,9 @@ def _cell(
         return quantity(value, wording.objective_unit, 6)
     if column in section.sizes and np.isfinite(value):
         return f"{round(value, 1) + 0.0:,.1f}"
-    return quantity(value, "ratio", 3) if column in section.percentages else number(value)
+    if column in section.percentages:
+        return quantity(value, "ratio", 3)
+    return number(value, 3 if column in section.rounded else 5)
 
 
 def _rate(price: float, row_unit: str, unit: str) -> str:

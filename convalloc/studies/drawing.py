@@ -8,8 +8,10 @@ import pandas as pd
 from convalloc._arrays import Ints
 from convalloc._words import counted
 from convalloc.errors import DataError, InputError, listing, unknown
-from convalloc.population.allocations import read_allocation
+from convalloc.population.allocations import read_point
 from convalloc.population.designs.base import Drawn
+from convalloc.population.designs.listed_clusters import ListedClusters
+from convalloc.population.designs.two_stage import COUNT_GIVES_NO_DRAW, TwoStage
 from convalloc.population.population import Population
 from convalloc.population.strata import Strata, design_of
 from convalloc.population.totals.rows import drop_totals
@@ -28,9 +30,13 @@ def draw(
     It has the frame's columns and `stratum`, `stratum_size`, `stratum_sample`,
     `inclusion_probability` and `design_weight`.
 
+    In two stages, clusters are drawn first, in proportion to size. The sample then also has
+    `cluster`, `cluster_size`, `take`, `certain`, `cluster_probability`, `unit_probability`,
+    `variance_stratum` and `psu`. With only a list of clusters, it has a row for each drawn cluster.
+
     Args:
         design: A result, a problem to solve first, or strata if `allocation` is given.
-        seed: With the same seed and frame, a larger sample contains a smaller one.
+        seed: With the same seed and frame, a larger sample in one stage contains a smaller one.
         allocation: Other whole sizes, as for `Problem.evaluate`.
         frame: The units, if the strata came from a table.
     """
@@ -38,7 +44,11 @@ def draw(
 
 
 def draw_with_notices(
-    design: Result | Problem | Strata, seed: int, allocation: Any, frame: Any
+    design: Result | Problem | Strata,
+    seed: int,
+    allocation: Any,
+    frame: Any,
+    column: str | None = None,
 ) -> tuple[pd.DataFrame, list[str]]:
     check_seed(seed)
     if not isinstance(design, Result | Problem | Strata):
@@ -48,35 +58,54 @@ def draw_with_notices(
     strata = design.strata if isinstance(design, Problem) else design
     sampling = design_of(strata)
     population = sampling.population
-    table, stratum_of = _units(population, frame)
+    if isinstance(sampling, TwoStage) and not isinstance(sampling, ListedClusters):
+        raise InputError(COUNT_GIVES_NO_DRAW)
+    has_units = frame is not None or population.unit_values is not None
+    if not has_units and isinstance(sampling, ListedClusters):
+        table = sampling.listing.table
+    else:
+        table, stratum_of = _units(population, frame)
     if allocation is None:
         if not isinstance(design, Problem):
             raise InputError("Give an allocation to draw, or a problem or result that has one.")
         allocation = design.solve()
-    n = read_allocation(allocation, population, whole=True)
+    x = read_point(allocation, sampling, column, whole=True)
 
-    variables = strata.variables if frame is None else ()
-    drawn = sampling.draw(table, stratum_of, sampling.point_for(n), seed)
-    sample = _sample(table, drawn, population.cells.id_columns, variables)
+    own_names = {"stratum": population.cells.id_columns}
+    if isinstance(sampling, ListedClusters):
+        own_names["cluster"] = (sampling.listing.id_column,)
+    if not has_units and isinstance(sampling, ListedClusters):
+        drawn = sampling.selection(x).clusters(sampling.listing, population.labels, seed)
+    else:
+        drawn = sampling.draw(table, stratum_of, x, seed)
+    sample = _sample(
+        table, drawn, own_names, strata.variables if frame is None and has_units else ()
+    )
     notices = [] if frame is None else list(table.notices)
-    if len(empty := strata.labels[n == 0]):
+    if len(empty := strata.labels[sampling.units(x) == 0]):
         notices.append(
             f"No unit was drawn from {counted(len(empty), 'stratum', 'strata')}"
             f" ({listing(empty, 3)}), so the weights add up to less than the population."
         )
     if isinstance(design, Problem) and design.existing is not None:
         notices.append(
-            "This is the whole sample. It contains the existing one only if that was drawn from"
-            " the same frame with the same seed."
+            "This is a new sample of the whole size. In two stages it keeps no earlier clusters."
+            if isinstance(sampling, TwoStage)
+            else "This is the whole sample. It contains the existing one only if that was drawn"
+            " from the same frame with the same seed."
         )
     return sample, notices
 
 
 def _sample(
-    table: Table, drawn: Drawn, id_columns: tuple[str, ...], variables: tuple[str, ...]
+    table: Table, drawn: Drawn, own_names: dict[str, tuple[str, ...]], variables: tuple[str, ...]
 ) -> pd.DataFrame:
-    """The drawn rows, with the variables as numbers and the design's columns added."""
-    ids, chosen = [table.resolve(name) for name in id_columns], drawn.rows
+    """The drawn rows, with the variables as numbers and the design's columns added.
+
+    `own_names` are the columns that labels came from. One that has the label's name gives way.
+    """
+    sources = {name: [*map(table.find, columns)] for name, columns in own_names.items()}
+    ids, chosen = sources["stratum"], drawn.rows
     sample = table.data.iloc[chosen].reset_index(drop=True)
     for name in variables:
         if (column := table.resolve(name)) in ids:
@@ -89,7 +118,7 @@ def _sample(
     for name, added in drawn.columns.items():
         # The design's columns keep their names, so that no analysis picks up an older weight.
         aside = name
-        while aside in sample.columns and not (name == "stratum" and ids == [name]):
+        while aside in sample.columns and sources.get(name) != [name]:
             aside = f"frame_{aside}"
         sample = sample.rename(columns={name: aside})
         sample[name] = added

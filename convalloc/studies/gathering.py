@@ -1,4 +1,4 @@
-"""Rules, problems and given allocations, brought to named sample sizes of one total."""
+"""Rules, problems and given allocations, brought to named designs of one total."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -15,13 +15,14 @@ from convalloc.measures.limits import Limit
 from convalloc.measures.named_estimators import estimator_for
 from convalloc.measures.sizes import SampleSize
 from convalloc.measures.small_areas import Shrinking
-from convalloc.population.allocations import read_allocation
+from convalloc.population.allocations import read_point
+from convalloc.population.designs.two_stage import TwoStage
 from convalloc.population.grouping import By
 from convalloc.problem.evidence import Certificate
 from convalloc.problem.inside import compiled_of
 from convalloc.problem.problem import Problem
 from convalloc.problem.result import Result
-from convalloc.studies.rules import Rule, bounds_of, parse_rule
+from convalloc.studies.rules import Rule, bounds_of, completer, parse_rule
 from convalloc.tables import ranges
 
 OWN = "optimal"
@@ -29,7 +30,7 @@ OWN = "optimal"
 
 @dataclass(frozen=True, eq=False)
 class Gathered:
-    sizes: dict[str, Floats]
+    points: dict[str, Floats]
     notices: tuple[str, ...]
     certificates: tuple[Certificate, ...]
 
@@ -45,7 +46,9 @@ def gather(problem: Problem, designs: Any, size: float | None, whole: bool = Fal
     size = ranges.POSITIVE.check(size, "The sample size")
     if not any(design is problem for design in named.values()):
         named = {OWN: own} | named
-    sizes, notices, certificates = {}, [], []
+    sampling = compiled_of(problem).design
+    points, notices, certificates = {}, [], []
+    point_with = completer(problem)
     for name, design in named.items():
         with about(f"Design {name!r}"):
             if isinstance(design, Problem):
@@ -58,23 +61,24 @@ def gather(problem: Problem, designs: Any, size: float | None, whole: bool = Fal
             if isinstance(design, Result):
                 certificates.append(design.certificate)
             if isinstance(design, Rule):
-                sizes[name] = design.allocate(problem, size).to_numpy()
+                x = point_with(design.allocate(problem, size).to_numpy())
             else:
                 rounded = (
                     whole and isinstance(design, Result) and design.integer.objective is not None
                 )
-                sizes[name] = read_allocation(
-                    design, compiled_of(problem).population, whole=rounded
-                )
+                x = read_point(design, sampling, whole=rounded)
         if whole:
-            if not isinstance(design, Rule) and (sizes[name] % 1).any():
+            if not isinstance(design, Rule) and (sampling.units(x) % 1).any():
                 notices.append(f"Design {name!r} was rounded to whole numbers of the same total.")
-            sizes[name] = _largest_remainders(sizes[name], bounds_of(problem)[0])
-        if abs((total := sizes[name].sum()) - size) > 1e-3 * size:
+            x = sampling.rounded(x, _largest_remainders(sampling.units(x), bounds_of(problem)[0]))
+        if abs((total := sampling.units(x).sum()) - size) > 1e-3 * size:
             notices.append(f"Design {name!r} has {number(total, 6)} units, not {number(size, 6)}.")
-    if not sizes:
+        points[name] = x
+    if not points:
         raise InfeasibleError(f"There is no design to work with. {' '.join(notices)}")
-    return Gathered(sizes, tuple(notices), tuple(certificates))
+    if isinstance(sampling, TwoStage) and any(isinstance(own, Rule) for own in named.values()):
+        notices.append("A rule shares the units. Each stratum keeps the optimum's take.")
+    return Gathered(points, tuple(notices), tuple(certificates))
 
 
 def _named(designs: Any) -> dict[str, Any]:

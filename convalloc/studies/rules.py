@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,9 @@ from convalloc.measures.base import Formula
 from convalloc.measures.criteria import Bankier
 from convalloc.measures.sizes import SampleSize
 from convalloc.model.audit import Audit
-from convalloc.population.strata import Strata
+from convalloc.population.allocations import carried_columns
+from convalloc.population.designs.two_stage import TwoStage
+from convalloc.population.strata import Strata, in_one_stage
 from convalloc.problem.inside import compiled_of
 from convalloc.problem.problem import Problem
 from convalloc.solving.bounds import BoundRows
@@ -110,7 +113,8 @@ class Rule:
         if self.name == "optimal_power":
             return optimal_power(problem, size, floors=self.floors).n
         share = sharer(problem, size, self.floors)
-        return audit_of(problem, share(self._weights(problem.strata, size))).sizes_by_label()
+        index = pd.Index(problem.strata.labels, dtype=object, name="stratum")
+        return pd.Series(share(self._weights(problem.strata, size)), index=index, name="n")
 
     def _weights(self, strata: Strata, size: float) -> Floats:
         proportions: Floats = strata.size / strata.size.sum()
@@ -130,7 +134,9 @@ class Rule:
         if self.name == "bankier":
             q = 0.5 if self.q is None else self.q
             criterion = Bankier(variable, q=q, priorities=self.priorities, estimator="direct")
-            squares: Floats = Formula(criterion, strata).rows().shape.coefficients.toarray()[0]
+            squares: Floats = (
+                Formula(criterion, in_one_stage(strata)).rows().shape.coefficients.toarray()[0]
+            )
             return np.sqrt(squares)
         inflation = np.sqrt(strata.deff(variable) / strata.response_rate)
         neyman: Floats = strata.size * strata.sd(variable) * inflation
@@ -186,10 +192,10 @@ def optimal_power(problem: Problem, size: float, *, floors: bool = False) -> Opt
     from scipy.optimize import minimize_scalar
 
     problem = as_problem(problem)
-    share = sharer(problem, size, floors)
+    share, point_with = sharer(problem, size, floors), completer(problem)
 
     def design(p: float) -> Audit:
-        return audit_of(problem, share(_powers(problem.strata, p)))
+        return Audit.of(compiled_of(problem), point_with(share(_powers(problem.strata, p))))
 
     if isinstance(problem.minimize, SampleSize):
         raise InputError(
@@ -207,9 +213,21 @@ def as_problem(problem: Problem | Strata) -> Problem:
     return Problem(problem, minimize=SampleSize()) if isinstance(problem, Strata) else problem
 
 
-def audit_of(problem: Problem, n: Floats) -> Audit:
-    compiled = compiled_of(problem)
-    return Audit.of(compiled, compiled.design.point_for(n))
+def completer(problem: Problem) -> Callable[[Floats], Floats]:
+    """A function from units to a point. In two stages, each stratum keeps the optimum's take."""
+    design = compiled_of(problem).design
+    if not isinstance(design, TwoStage):
+        return design.point_for
+    optimum = cache(lambda: carried_columns(problem.solve(), whole=False)["take"].to_numpy())
+
+    def point_with(n: Floats) -> Floats:
+        takes, h, m = design.takes, design.sizes.clustered, np.zeros(len(n))
+        take = takes.least if takes.is_fixed.all() else optimum()[h]
+        wanted = np.maximum(design.sizes.clusters_for(h, n[h], take), takes.fewest_clusters)
+        m[h] = np.minimum(wanted, np.minimum(takes.count, n[h]))
+        return design.point_from({"n": n, "clusters": m})
+
+    return point_with
 
 
 def _powers(strata: Strata, p: float) -> Floats:

@@ -72,6 +72,12 @@ class WhatIf(Outcome):
             elif block.name == old.implied_name("min_n"):
                 least = np.minimum(new.min_n, old.strata.size)
                 moves[block.rows] = least[block.places] - block.limits
+            elif block.linking is not None and not block.is_inner:
+                same = (b for b in new.blocks if b.name == block.name)
+                other = next((b for b in same if np.array_equal(b.groups, block.groups)), None)
+                if other is None:
+                    return None
+                moves[block.rows] = other.stated_limits - block.stated_limits
         rows = solved_of(self._before).priced_limits
         estimate = float(rows["shadow_price"].to_numpy() @ moves[rows.index])
         return None if np.isnan(estimate) else estimate
@@ -81,6 +87,9 @@ class WhatIf(Outcome):
             [p.minimize, *(getattr(limit, "measure", None) for limit in p.subject_to.values())]
             for p in (self._problem, self._after.problem)
         )
+        before, after = self._compiled.design, solved_of(self._after).compiled.design
+        if before.population is not after.population or (before.costs != after.costs).any():
+            return True
         return any(one is not other for one, other in zip(old, new, strict=True))
 
     @property

@@ -1,20 +1,20 @@
 """What every design gives the parts above it."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar, Literal
 
 import numpy as np
 
-from convalloc._arrays import Floats, Ints, Labels, Matrix, as_matrix, matrix, scale_columns
+from convalloc._arrays import Flags, Floats, Ints, Labels, Matrix, as_matrix, matrix, scale_columns
 from convalloc.population.estimands import Estimand
 from convalloc.population.grouping import Grouping
 from convalloc.population.parts import Parts
 from convalloc.population.population import Population
-from convalloc.solving.optima.optimum import Settings
-from convalloc.solving.program import Program, Solution
 from convalloc.solving.shape import Shape
-from convalloc.solving.whole_numbers.integers import Whole, WholeAnswer, solve_whole
+from convalloc.solving.whole_numbers.options import Menu
 from convalloc.tables.table import Table
 
 
@@ -29,11 +29,26 @@ class Unknown:
     # What the dual report calls the bound `most`, and the unit that it shows it in.
     bound_name: str
     unit: str = "units"
+    # An inner unknown follows from the others. It serves the solver, and nobody sees it.
+    is_inner: bool = False
+    symbol: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class AsStated:
+    """How people read rows whose limit lies in their coefficients, as a take's does."""
+
+    sense: str
+    limits: Floats
+    # At a point: each row's value, whether it holds, and how its own limit moves with this one.
+    values: Callable[[Floats], Floats]
+    holds: Callable[[Floats], Flags]
+    rates: Callable[[Floats], Floats]
 
 
 @dataclass(frozen=True, eq=False)
 class LinkingRows:
-    """Limits that tie a design's unknowns together: `shape <sense> limits`."""
+    """Limits on a design's unknowns: `shape <sense> limits`. Those of one name are one limit."""
 
     name: str
     groups: Labels
@@ -41,6 +56,14 @@ class LinkingRows:
     sense: str
     limits: Floats
     unit: str = ""
+    # Nobody can loosen a "fact", such as a cluster's size, and nobody sees an "inner" row.
+    kind: Literal["limit", "fact", "inner"] = "limit"
+    as_stated: AsStated | None = None
+    # The rows that, as lower limits, rule out more than what they stand for does.
+    restricting: Flags | None = None
+    # For rows that are bounds: the place in a point of each one's unknown.
+    places: Ints | None = None
+    formula: str = "`rows of the design`"
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +79,11 @@ class SamplingDesign(ABC):
     """A *point* `x` holds each of the `unknowns` for all strata in turn. The units come first."""
 
     population: Population
+
+    # The columns of an allocation that say where a point is.
+    given_columns: ClassVar[tuple[str, ...]] = ("n",)
+    # A group's variance, in the notation of a written problem.
+    formula: ClassVar[str]
 
     @property
     @abstractmethod
@@ -81,14 +109,57 @@ class SamplingDesign(ABC):
         """The values alone, which exist even where the formula is not convex."""
         return self.variance(estimand, grouping).values(x)
 
+    def point_from(self, columns: Mapping[str, Floats]) -> Floats:
+        """The point of an allocation that has some of the `given_columns`, and always `n`."""
+        return self.point_for(columns["n"])
+
+    def rounded(self, x: Floats, n: Floats) -> Floats:
+        """A point near x that can be drawn, with these whole units."""
+        return self.point_for(n)
+
+    def check_whole(self, x: Floats) -> None:  # noqa: B027
+        """Refuse a point whose units are whole, but which cannot be drawn for another reason."""
+
+    def completed(self, x: Floats) -> Floats:
+        """The point with its inner unknowns set so that every variance has its true value."""
+        return x
+
+    @property
+    def is_fitted(self) -> bool:
+        """Whether its rows are exact only near a point, so that a solve must be repeated."""
+        return False
+
+    @property
+    def approximation(self) -> str | None:
+        """In words: what its variance rows stand in for, if they may be higher than that."""
+        return None
+
+    def exact_at(self, x: Floats) -> "SamplingDesign":
+        """The same unknowns and linking rows, with variances that are exact at `completed(x)`."""
+        return self
+
+    def refitted(self, x: Floats) -> tuple["SamplingDesign", bool]:
+        """The design to try after this answer, and whether its linking rows were right for it."""
+        return self, True
+
+    def fitted_like(self, other: "SamplingDesign") -> "SamplingDesign":
+        """This design, starting from where a similar one has settled."""
+        return self
+
+    def notices(self, estimand: Estimand, grouping: Grouping) -> tuple[str, ...]:
+        """What the variance of these groups assumes beyond the design itself."""
+        return ()
+
+    def inputs(self) -> dict[str, Floats]:
+        """What was read for each stratum, beyond the population itself."""
+        return {}
+
     def linking_rows(self) -> tuple[LinkingRows, ...]:
         return ()
 
-    def whole_point(
-        self, program: Program, optimum: Solution, settings: Settings, whole: Whole
-    ) -> WholeAnswer:
-        """The best point of whole values that can be found. By default every unknown is whole."""
-        return solve_whole(program, optimum, settings, whole)
+    def menu(self) -> Menu | None:
+        """Each stratum's whole designs. With None, any whole values of the unknowns will do."""
+        return None
 
     def for_listed_units(self) -> "SamplingDesign":
         """The design as it samples the frame's own units, which need not be those it reports on."""
@@ -112,8 +183,8 @@ class SamplingDesign(ABC):
 
     def columns(self, x: Floats) -> dict[str, Floats]:
         """A point as the columns of an allocation."""
-        names = [unknown.name for unknown in self.unknowns]
-        return dict(zip(names, np.split(x, len(names)), strict=True))
+        parts = zip(self.unknowns, np.split(x, len(self.unknowns)), strict=True)
+        return {unknown.name: values for unknown, values in parts if not unknown.is_inner}
 
     def locate(self, place: int) -> tuple[Unknown, str]:
         """The unknown at this place of a point, and its stratum's label."""

@@ -1,10 +1,20 @@
 """A simple random sample of units in each stratum."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from convalloc._arrays import Floats, Ints, Matrix, ratio, scale_columns, scale_rows, zeros
+from convalloc._arrays import (
+    Floats,
+    Ints,
+    Matrix,
+    ranks_within,
+    ratio,
+    scale_columns,
+    scale_rows,
+    zeros,
+)
 from convalloc.population.designs.base import Drawn, SamplingDesign, Unknown
 from convalloc.population.estimands import Estimand, Linearised
 from convalloc.population.grouping import Grouping
@@ -17,6 +27,8 @@ from convalloc.tables.table import Table
 @dataclass(frozen=True, eq=False)
 class OneStage(SamplingDesign):
     """The variance of a total of `z` is `sum deff_h N_h^2 S_h^2 (1/(r_h n_h) - 1/N_h)`."""
+
+    formula = "V_g = sum_h deff_h N_h^2 S_gh^2 (1 / (r_h n_h) - 1 / N_h)"
 
     @property
     def unknowns(self) -> tuple[Unknown, ...]:
@@ -42,14 +54,8 @@ class OneStage(SamplingDesign):
 
     def draw(self, frame: Table, stratum_of: Ints, x: Floats, seed: int) -> Drawn:
         """Each stratum's `n` units with the smallest random numbers."""
-        # A unit's number goes with its row in the file, whichever other rows were left out. NumPy
-        # promises the same raw stream in every version, which it does not for Generator's methods.
-        file_rows = frame.data.index.to_numpy()
-        numbers = np.random.PCG64(seed).random_raw(int(file_rows.max()) + 1)[file_rows]
-        order = np.lexsort((numbers, stratum_of))
-        ordered = stratum_of[order]
-        rank = np.arange(len(order)) - np.searchsorted(ordered, ordered)
-        rows = np.sort(order[rank < x[ordered]])
+        ranks = ranks_within(stratum_of, next(unit_numbers(frame, seed)))
+        rows = np.flatnonzero(ranks < x[stratum_of])
         own = stratum_of[rows]
         size, n = self.population.size[own], x[own]
         columns = {
@@ -60,6 +66,15 @@ class OneStage(SamplingDesign):
             "design_weight": size / n,
         }
         return Drawn(rows, columns)
+
+
+def unit_numbers(frame: Table, seed: int) -> Iterator[np.ndarray]:
+    """Draw after draw, a random number for each unit."""
+    # A unit's number goes with its row in the file, whichever other rows were left out. NumPy
+    # promises the same raw stream in every version, which it does not for Generator's methods.
+    stream, file_rows = np.random.PCG64(seed), frame.data.index.to_numpy()
+    while True:
+        yield stream.random_raw(int(file_rows.max()) + 1)[file_rows]
 
 
 def stratum_variances(z: Linearised, grouping: Grouping, stratum_size: Floats) -> Matrix:

@@ -7,9 +7,10 @@ from typing import Any
 
 import pandas as pd
 
-from convalloc.errors import import_extra
+from convalloc.errors import import_extra, require
 from convalloc.population.cells import PerStratum
-from convalloc.population.designs.one_stage import OneStage
+from convalloc.population.clusters.clustering import Clustering
+from convalloc.population.clusters.reading import design_for
 from convalloc.population.frames import Missing, check_missing
 from convalloc.population.grouping import as_names
 from convalloc.population.large_frames.cell_table import CellTable
@@ -45,6 +46,8 @@ def summarize_frame(
     delimiter: str | None = None,
     decimal: str | None = None,
     header_row: int | None = None,
+    clusters: Clustering | None = None,
+    icc: Mapping[str, PerStratum] | None = None,
 ) -> Strata:
     """`Strata.from_frame(read_table(path), ...)` for a CSV or Parquet file of any size.
 
@@ -64,13 +67,16 @@ def summarize_frame(
         delimiter: As for `read_table`.
         decimal: As for `read_table`.
         header_row: As for `read_table`.
+        clusters: As for `Strata.from_frame`. The file is then reduced to its clusters' cells.
+        icc: As for `Strata.from_frame`.
     """
     frame = LargeFrame(as_path(path), delimiter=delimiter, decimal=decimal, header_row=header_row)
     kept = [frame.ends.resolve(name) for name in as_names(domains, "domains")]
     fieldwork = {"cost": cost, "response_rate": response_rate, "take_all": take_all}
     empty = {"missing": missing, "missing_codes": missing_codes}
+    design = {"deff": deff, "clusters": clusters, "icc": icc}
     return frame.summarize(
-        kept, (), strata=strata, variables=variables, deff=deff, **empty, **fieldwork
+        kept, (), strata=strata, variables=variables, **design, **empty, **fieldwork
     )
 
 
@@ -98,6 +104,8 @@ class LargeFrame:
         deff: Any = 1.0,
         missing: Any = "error",
         missing_codes: Any = (),
+        clusters: Any = None,
+        icc: Any = None,
     ) -> Strata:
         """Of `kept` and of the other response `rates`, only what names a column counts."""
         ids, names = id_columns(strata), as_names(variables, "variables")
@@ -106,11 +114,20 @@ class LargeFrame:
         for name in (*ids, *names):
             self.ends.resolve(name)
         effects = deff.values() if isinstance(deff, Mapping) else [deff]
-        keys = self._columns([*ids, *kept, take_all, *effects])
+        of_clusters = {} if clusters is None else dict(vars(require(clusters, Clustering)))
+        cluster_cost = of_clusters.pop("cost", None)
+        if of_clusters.get("table") is not None:
+            of_clusters = {
+                k: v for k, v in of_clusters.items() if k not in ("id", "size", "strata")
+            }
+        correlations = icc.values() if isinstance(icc, Mapping) else ()
+        keys = self._columns(
+            [*ids, *kept, take_all, *effects, *of_clusters.values(), *correlations]
+        )
         allowed: dict[str, list[ranges.Range]] = {}
         for own, sources in (
             (ranges.FINITE, names),
-            (ranges.NON_NEGATIVE, [cost]),
+            (ranges.NON_NEGATIVE, [cost, cluster_cost]),
             (ranges.RATE, [response_rate, *rates]),
         ):
             for column in self._columns(sources):
@@ -123,7 +140,7 @@ class LargeFrame:
         moments = table.moments(ids, names, missing)
         fieldwork = Fieldwork(cost, response_rate, take_all)
         population = read_pooled_frame(table, ids, table.counts, moments, deff, fieldwork)
-        return strata_of(OneStage(population))
+        return strata_of(design_for(population, clusters, icc or {}))
 
     def _columns(self, sources: Iterable[object]) -> list[str]:
         found = (self.ends.find(source) for source in sources if isinstance(source, str))

@@ -28,6 +28,9 @@ class Block:
     most: int
     # Whether conflicts that do without these rows are to be preferred.
     background: bool
+    # Whether all its rows are one member, and whether they hold whatever else is left out.
+    is_one: bool = False
+    is_fact: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +46,9 @@ class ConflictSearch:
         self._settings = settings
         self.prover = Prover(program, settings)
         self._remaining = program.hard.copy()
+        self._facts = np.zeros(len(program.limit), dtype=bool)
+        for block in blocks:
+            self._facts[block.rows] = block.is_fact
         # If not, a conflict may have a member that it does not need.
         self.all_decided = True
 
@@ -68,7 +74,7 @@ class ConflictSearch:
     ) -> Verdict | None:
         """None if the rows can hold, or if that cannot be decided: the conflict stands anyway."""
         try:
-            verdict = self.prover.check(kept, start, early)
+            verdict = self.prover.check(kept | self._facts, start, early)
         except SolveError:
             self.all_decided = False
             return None
@@ -78,7 +84,7 @@ class ConflictSearch:
         """A proof that needs no background row, if there is one; else the verdict as it is."""
         without = kept.copy()
         for block in self._blocks:
-            without[block.rows] &= not block.background
+            without[block.rows] &= block.is_fact or not block.background
         if np.isinf(verdict.miss) or not verdict.weights[kept & ~without].any():
             return verdict
         other = self._proof_against(without, verdict.weights)
@@ -101,7 +107,7 @@ class ConflictSearch:
 
     def _by_contribution(self, verdict: Verdict) -> Ints:
         """A proof's rows, from the one that matters least."""
-        rows = np.flatnonzero(verdict.weights)
+        rows = np.flatnonzero(verdict.weights * ~self._facts)
         return rows[np.argsort(self.prover.contributions(verdict)[rows], kind="stable")]
 
     def _count_droppable(self, rows: Ints, weights: Floats) -> int:
@@ -120,14 +126,14 @@ class ConflictSearch:
         bundles = []
         for block in self._blocks:
             own = (rows >= block.rows.start) & (rows < block.rows.stop)
-            own &= self.prover.bounds.is_bound[rows]
-            if own.sum() > block.most:
+            bounds = own & self.prover.bounds.is_bound[rows]
+            if bounds.sum() > block.most or (block.is_one and own.any()):
                 bundles.append(np.arange(block.rows.start, block.rows.stop))
                 rows = rows[(rows < block.rows.start) | (rows >= block.rows.stop)]
         return bundles + list(rows[:, None])
 
     def _mask(self, members: list[Ints]) -> Flags:
-        mask = np.zeros(len(self._program.limit), dtype=bool)
+        mask = self._facts.copy()
         mask[np.concatenate(members)] = True
         return mask
 
@@ -149,7 +155,8 @@ class ConflictSearch:
         for rows in members:
             if not kept[rows].any() or (len(rows) == 1 and int(rows[0]) in essential):
                 continue
-            others = kept & ~self._mask([rows])
+            others = kept.copy()
+            others[rows] = False
             if (verdict := self._proof_against(others, weights)) is not None:
                 kept, weights = others, verdict.weights
         return sorted((rows for rows in members if kept[rows].any()), key=lambda rows: rows[0])

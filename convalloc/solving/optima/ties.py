@@ -70,7 +70,8 @@ def binding_rows(
     """The binding rows' multipliers, which rows those are, and each one's relative slack."""
     objectives = program.objective.values(x)
     below_largest = ratio(objectives.max() - objectives, abs(objectives.max()))
-    slack = np.concatenate([below_largest, -program.violations(x), 1 - x / program.upper])
+    below_upper = 1 - ratio(x, program.upper, 1.0)
+    slack = np.concatenate([below_largest, -program.violations(x), below_upper])
     multipliers = np.concatenate([found.objective, found.rows, np.maximum(-box_slopes, 0)])
     if refined:
         # Just short of a census, a row's value is only as exact as the last digits of x.

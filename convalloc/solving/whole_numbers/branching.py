@@ -10,8 +10,9 @@ from convalloc.solving.rules.rows import own_variables
 from convalloc.solving.whole_numbers.grid import Grid
 from convalloc.solving.whole_numbers.highs import WIDEST_RANGE, Aim, Budget
 from convalloc.solving.whole_numbers.incumbent import Incumbent
-from convalloc.solving.whole_numbers.milp import Milp
-from convalloc.solving.whole_numbers.staircase import Windows
+from convalloc.solving.whole_numbers.linear_model import LinearModel
+from convalloc.solving.whole_numbers.milp import Milp, hold_inside
+from convalloc.solving.whole_numbers.staircase import Staircase, Windows
 from convalloc.solving.whole_numbers.whole_program import WholeProgram
 
 if TYPE_CHECKING:
@@ -64,11 +65,13 @@ def branch(
         )
         # With no point to beat, HiGHS's heuristics can spend seconds on wide whole columns.
         windows.whole_beyond = best.x is not None or np.isinf(budget.work)
-        milp = Milp(problem, windows, margins, rules)
+        model = LinearModel()
+        stairs = Staircase(model, windows)
+        milp = Milp(problem, model, stairs, margins, rules)
         for design in judged:
-            milp.stairs.exclude(design)
+            stairs.exclude(design)
         columns, bound = milp.solve(aim, budget)
-        levels = None if columns is None else milp.stairs.levels(columns)
+        levels = None if columns is None else stairs.levels(columns)
         # Nothing was looked at above the cutoff, where no point counts as better.
         bound = best.value if bound >= aim.cutoff else bound
         x = None if levels is None else grid.value(np.round(levels))
@@ -86,12 +89,5 @@ def branch(
         if rules is not None and is_feasible and is_known:
             # Within its tolerance, the solver finds this design a hair better than it is.
             judged.append(np.round(levels))
-        else:
-            # Only the solver's own tolerance let these rows slip.
-            own = best.own_at(x)
-            slipped = problem.broken(x, own) & ~program.equal & (problem.spacing == 0)
-            misses = program.given(own).misses(x)
-            slipped &= np.isfinite(misses)
-            if not slipped.any():
-                return
-            margins[slipped] = 4 * margins[slipped] + 2 * misses[slipped]
+        elif not hold_inside(problem, program.given(best.own_at(x)), x, margins):
+            return

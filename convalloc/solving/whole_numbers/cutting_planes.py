@@ -23,13 +23,11 @@ from convalloc._arrays import (
 from convalloc.solving.bounds import BoundRows
 from convalloc.solving.optima.conic import ConicModel
 from convalloc.solving.optima.optimum import Settings
-from convalloc.solving.program import Solution
+from convalloc.solving.program import Program, Solution
 from convalloc.solving.rules.cones import Cones, SecondOrder, Zero
 from convalloc.solving.rules.lifting import Lifted
 from convalloc.solving.whole_numbers.grid import Grid
-from convalloc.solving.whole_numbers.linear_model import LinearModel, added, piled
-from convalloc.solving.whole_numbers.staircase import Staircase
-from convalloc.solving.whole_numbers.whole_program import WholeProgram
+from convalloc.solving.whole_numbers.linear_model import Columns, LinearModel, added, piled
 
 # The lifted form is in numbers near 1. HiGHS's tolerances are absolute, so they are magnified to
 # where one unit of the largest stratum is about 1, within these factors.
@@ -68,14 +66,14 @@ class CuttingPlanes:
 
     @classmethod
     def near(
-        cls, problem: WholeProgram, relaxed: Solution, settings: Settings
+        cls, program: Program, grid: Grid, relaxed: Solution, settings: Settings
     ) -> "CuttingPlanes | None":
-        program, bounds = problem.boxed, BoundRows(problem.boxed)
+        bounds = BoundRows(program)
         conic = ConicModel(program, bounds.box(), ~bounds.is_bound, relaxed.x, relaxed.own)
         answer = conic.solve(settings.solver, ())
         if answer is None or conic.lifted is None:
             return None
-        return cls(conic.lifted, answer.z, answer.y, problem.grid, program.raw_uses_inverse)
+        return cls(conic.lifted, answer.z, answer.y, grid, program.raw_uses_inverse)
 
     def _slacks(self, cones: Cones, z: Floats) -> Floats:
         return np.asarray((self._lifted.slacks @ z + self._lifted.slack_constants)[cones.places])
@@ -104,20 +102,20 @@ class CuttingPlanes:
                 self._last_slacks[cones], found = slacks, True
         return found
 
-    def add_to(self, model: LinearModel, stairs: Staircase) -> tuple[Matrix, Floats]:
+    def add_to(self, model: LinearModel, columns: Columns) -> tuple[Matrix, Floats]:
         """Add the cones. Return the rules' rows: their changes, and their values at the base."""
         lifted, size, factor = self._lifted, self._lifted.size, self._factor
-        stairs.keep_steps_in_order()
+        columns.keep_steps_in_order()
         inverse = zeros(len(size), 0)
         if self._uses_inverse:
-            inverse = stairs.add_reciprocals(1 / (factor * size))
+            inverse = columns.add_reciprocals(1 / (factor * size))
         free = np.full(lifted.extra_count, np.inf)
         # By columns, `factor * (z - z at the base)`.
         self._changes = piled(
-            [scale_rows(stairs.growth, factor / size), inverse, model.add_columns(-free, free)]
+            [scale_rows(columns.growth, factor / size), inverse, model.add_columns(-free, free)]
         )
         self._at_base = np.concatenate(
-            [stairs.base / size, ratio(size, stairs.base), self._z[2 * len(size) :]]
+            [columns.base / size, ratio(size, columns.base), self._z[2 * len(size) :]]
         )
         slacks = as_matrix(lifted.slacks @ self._changes)
         at_base = factor * (lifted.slacks @ self._at_base + lifted.slack_constants)

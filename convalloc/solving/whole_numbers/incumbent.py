@@ -1,11 +1,14 @@
 """The best whole-number point so far, and the best lower bound."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from convalloc._arrays import Floats
 from convalloc.solving.certificate import relative_gap
 from convalloc.solving.optima.optimum import Settings
 from convalloc.solving.optima.solve import own_at
+from convalloc.solving.program import Program
 from convalloc.solving.rules.rows import Own, own_variables
 from convalloc.solving.whole_numbers.whole_program import WholeProgram
 
@@ -21,9 +24,14 @@ class Incumbent:
         self.bound = -np.inf
         self._last: tuple[Floats, Own] | None = None
 
-    def offer(self, x: Floats) -> bool:
-        """Keep x if it is feasible and the best so far. Return whether it is feasible."""
+    def offer(self, x: Floats, exact: Program | None = None) -> bool:
+        """Keep x if it is feasible and the best so far. Return whether it is feasible.
+
+        `exact` has the true rows at x, if the problem's own only approximate them.
+        """
         problem, own = self._problem, Own()
+        if exact is not None:
+            problem = replace(problem, program=exact)
         if own_variables(problem.program.raw):
             # Finding them takes a solve, which a point that breaks another row is not worth.
             if problem.broken(x, own)[: len(problem.program.rows.shape)].any():

@@ -27,11 +27,12 @@ from convalloc.solving.whole_numbers.branching import Effort, branch
 from convalloc.solving.whole_numbers.grid import Grid
 from convalloc.solving.whole_numbers.highs import Budget
 from convalloc.solving.whole_numbers.incumbent import Incumbent
+from convalloc.solving.whole_numbers.linear_model import LinearModel
 from convalloc.solving.whole_numbers.lower_bounds import GridLagrangian, affordable
 from convalloc.solving.whole_numbers.milp import Milp
 from convalloc.solving.whole_numbers.roomier import Roomier
 from convalloc.solving.whole_numbers.rounding import Rounder
-from convalloc.solving.whole_numbers.staircase import Windows
+from convalloc.solving.whole_numbers.staircase import Staircase, Windows
 from convalloc.solving.whole_numbers.whole_program import WholeProgram
 
 MOST_EXACT = 200_000
@@ -50,6 +51,11 @@ class Whole:
     exact: bool = False
     time_limit: float | None = None
 
+    def budget(self) -> Budget:
+        """What a search that starts now may spend."""
+        deadline = None if self.time_limit is None else time.monotonic() + self.time_limit
+        return Budget(np.inf if self.exact else _DEFAULT_WORK, deadline)
+
 
 @dataclass(frozen=True, eq=False)
 class WholeAnswer:
@@ -59,11 +65,17 @@ class WholeAnswer:
     proven: bool
     own: Own = field(default_factory=Own)
 
+    @classmethod
+    def of(cls, best: Incumbent) -> "WholeAnswer":
+        if best.x is not None and best.settled:
+            return cls(best.x, best.value, True, best.own)
+        return cls(best.x, best.bound, False, best.own)
+
 
 def solve_whole(
     program: Program, relaxed: Solution, settings: Settings, whole: Whole
 ) -> WholeAnswer:
-    deadline = None if whole.time_limit is None else time.monotonic() + whole.time_limit
+    budget = whole.budget()
     if whole.exact and len(relaxed.x) > MOST_EXACT:
         raise InputError(
             f"An exact search takes up to {MOST_EXACT:,} strata, and this problem has"
@@ -80,11 +92,7 @@ def solve_whole(
             if not isinstance(tighter, Solution):
                 return WholeAnswer(None, np.inf, False)
             relaxed = tighter
-    budget = Budget(np.inf if whole.exact else _DEFAULT_WORK, deadline)
-    best = _Search(problem, relaxed, settings, whole.exact, budget).run()
-    if best.x is not None and best.settled:
-        return WholeAnswer(best.x, best.value, True, best.own)
-    return WholeAnswer(best.x, best.bound, False, best.own)
+    return WholeAnswer.of(_Search(problem, relaxed, settings, whole.exact, budget).run())
 
 
 @dataclass(frozen=True, eq=False)
@@ -226,10 +234,11 @@ class _Search:
         if not grid.movable.any():
             return
         windows = Windows(grid, program.stacked.terms, self._relaxed.x, binaries=2_000)
-        solved = Milp(problem, windows, np.zeros(len(program.limit))).relaxation(self._budget)
+        model, margins = LinearModel(), np.zeros(len(program.limit))
+        solved = Milp(problem, model, Staircase(model, windows), margins).relaxation(self._budget)
         if solved is None:
             return
-        x, multipliers = solved
+        x, multipliers = np.clip(solved[0], *grid.box), solved[1]
         lagrangian = GridLagrangian(problem, multipliers)
         if lagrangian.bound > self._lagrangian.bound:
             self._lagrangian = lagrangian
@@ -253,7 +262,8 @@ class _Search:
         if self._has_rules:
             from convalloc.solving.whole_numbers.cutting_planes import CuttingPlanes
 
-            rules = CuttingPlanes.near(self._problem, self._relaxed, self._settings)
+            problem = self._problem
+            rules = CuttingPlanes.near(problem.boxed, problem.grid, self._relaxed, self._settings)
             if rules is None:
                 return
             # Planes need more rounds than windows do, and each node costs more.

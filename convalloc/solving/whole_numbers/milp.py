@@ -1,18 +1,16 @@
-"""A whole-number programme as a mixed-integer linear one, which is exact within some windows."""
+"""A whole-number programme as a mixed-integer linear one, over columns that stand for x."""
 
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from convalloc._arrays import Floats, Ints, Matrix, as_matrix, matrix, ratio, scale_rows
-from convalloc.solving.program import Multipliers
+from convalloc.solving.program import Multipliers, Program
 from convalloc.solving.whole_numbers.highs import Aim, Budget, solve_mixed, solve_relaxed
-from convalloc.solving.whole_numbers.linear_model import LinearModel, added, piled
-from convalloc.solving.whole_numbers.staircase import Staircase, Windows
+from convalloc.solving.whole_numbers.linear_model import Columns, LinearModel, added, piled
 from convalloc.solving.whole_numbers.whole_program import (
     WholeProgram,
     largest_entries,
-    unit_effects,
 )
 
 if TYPE_CHECKING:
@@ -29,19 +27,18 @@ class Milp:
     def __init__(
         self,
         problem: WholeProgram,
-        windows: Windows,
+        model: LinearModel,
+        columns: Columns,
         margins: Floats,
         rules: "CuttingPlanes | None" = None,
     ) -> None:
-        self._problem, self._windows = problem, windows
-        self.model = LinearModel()
-        self.stairs = Staircase(self.model, windows)
+        self._problem, self.model, self._columns = problem, model, columns
         program, goals = problem.program, len(problem.program.objective)
         shape = program.stacked
-        changes, at_base = self.stairs.changes(shape), shape.values(self.stairs.base)
-        steps = windows.grid.step * unit_effects(shape, windows.reference, windows.grid.movable)
+        changes, at_base = columns.changes(shape), columns.at_base(shape)
+        steps = columns.step_effects(shape)
         if rules is not None:
-            of_rules, rules_at_base = rules.add_to(self.model, self.stairs)
+            of_rules, rules_at_base = rules.add_to(model, columns)
             order = np.argsort(program.kind_order)
             changes = as_matrix(piled([changes, of_rules])[order])
             at_base = np.append(at_base, rules_at_base)[order]
@@ -66,19 +63,20 @@ class Milp:
         if solved is None:
             return None
         columns, prices = solved
-        x = self.stairs.base + self.stairs.growth @ columns[: self.stairs.growth.shape[1]]
+        growth = self._columns.growth
+        x = self._columns.base + growth @ columns[: growth.shape[1]]
         shares = prices[self._ceilings] if len(self._ceilings) else np.ones(1)
         rows = np.zeros(len(self._problem.limit))
         rows[self._general] = prices[self._limit_rows] * self.unit / self._scale
-        return np.clip(x, *self._windows.grid.box), Multipliers(shares, rows)
+        return x, Multipliers(shares, rows)
 
     def _add_objective(self, changes: Matrix, at_base: Floats, steps: Floats) -> None:
         """One row is the cost itself. Several are held under a ceiling, which is the cost."""
-        problem, model, windows = self._problem, self.model, self._windows
+        problem, model, columns = self._problem, self.model, self._columns
         objective = problem.program.objective
         step = np.maximum(steps, 1e-4 * largest_entries(changes)).max()
-        at_optimum = float(objective.values(windows.near).max())
-        at_reference = float(objective.values(windows.reference).max())
+        at_optimum = float(objective.values(columns.near).max())
+        at_reference = float(objective.values(columns.reference).max())
         self.origin = at_reference if np.isfinite(at_reference) else at_optimum
         # A distance can be nothing at the continuous optimum alone.
         size = max(abs(at_optimum), abs(self.origin) * bool(objective.raw))
@@ -98,7 +96,7 @@ class Milp:
     def _add_limits(self, changes: Matrix, at_base: Floats, steps: Floats, margins: Floats) -> None:
         """The rows that the grid does not already keep. Soft ones pay for what they miss."""
         problem, program = self._problem, self._problem.program
-        room = problem.allowance(self._windows.reference) * program.hard
+        room = problem.allowance(self._columns.reference) * program.hard
         self._general = rows = np.flatnonzero(problem.general)
         hundredth = program.scale[rows] / 100
         scale = np.where(steps > 0, np.minimum(steps, hundredth), hundredth)
@@ -121,3 +119,12 @@ class Milp:
         room = room[rows] * (spacing == 0)
         lower = np.where(equal, (left - room) / scale, -np.inf)
         self._limit_rows = self.model.add_rows(changes, lower, (left + room) / scale)
+
+
+def hold_inside(problem: WholeProgram, program: Program, x: Floats, margins: Floats) -> bool:
+    """Widen the margins of the rows that only the solver's tolerance let x break, if any."""
+    misses = program.misses(x)
+    slipped = program.hard & (program.violations(x) > problem.tolerance) & np.isfinite(misses)
+    slipped &= ~program.equal & (problem.spacing == 0)
+    margins[slipped] = 4 * margins[slipped] + 2 * misses[slipped]
+    return bool(slipped.any())

@@ -10,7 +10,6 @@ import numpy as np
 
 from convalloc._arrays import (
     Floats,
-    Ints,
     Matrix,
     as_matrix,
     diagonal,
@@ -22,10 +21,11 @@ from convalloc._arrays import (
 from convalloc.solving.shape import Shape
 from convalloc.solving.terms import Terms
 from convalloc.solving.whole_numbers.grid import Grid
-from convalloc.solving.whole_numbers.linear_model import LinearModel, added
+from convalloc.solving.whole_numbers.linear_model import LinearModel, added, placed
+from convalloc.solving.whole_numbers.shared_terms import SharedTerms
+from convalloc.solving.whole_numbers.whole_program import unit_effects
 
 _WIDEST_REACH = 64
-_TANGENT_FACTORS = (1.0, 0.5, 0.7, 0.85, 0.93, 0.97, 0.99, 1.01, 1.03, 1.07, 1.15, 1.3, 2.0)
 
 
 class Windows:
@@ -41,9 +41,7 @@ class Windows:
         self.bottom, self.top = self._around(reach)
         # If not, part of a step may be taken beyond the windows: a looser model, but an easier one.
         self.whole_beyond = True
-        self.shared: Ints = np.flatnonzero(row_counts(terms.denominators) > 1)
-        sums = terms.sums(self.reference)[self.shared]
-        self.tangents = [sums * factor for factor in _TANGENT_FACTORS]
+        self.shared = SharedTerms(terms, self.reference)
 
     def _around(self, reach: float) -> tuple[Floats, Floats]:
         window = self.grid.between(self.centre - reach, self.centre + reach)
@@ -59,11 +57,7 @@ class Windows:
         below, above = levels < self.bottom, levels > self.top
         self.bottom = np.maximum(self.bottom - 2 * width * below, self.grid.lowest)
         self.top = np.minimum(self.top + 2 * width * above, self.grid.highest)
-        sums = self.terms.sums(self.grid.value(levels))[self.shared]
-        is_new = bool((np.array(self.tangents) != sums).all(axis=0).any())
-        if is_new:
-            self.tangents.append(sums)
-        return is_new or bool((below | above).any())
+        return self.shared.touch(self.grid.value(levels)) or bool((below | above).any())
 
 
 class Staircase:
@@ -76,6 +70,7 @@ class Staircase:
 
     def __init__(self, model: LinearModel, windows: Windows) -> None:
         self._model, self.windows = model, windows
+        self.near, self.reference = windows.near, windows.reference
         grid, bottom, top = windows.grid, windows.bottom, windows.top
         counts = (top - bottom).astype(np.intp)
         inside = np.repeat(np.arange(len(counts)), counts)
@@ -99,7 +94,7 @@ class Staircase:
         # Variables by columns: `x - base`.
         self.growth = added(self._levels * grid.step, -self._last_step_shortfall())
         # Terms by columns: each term less its value at the base.
-        self._terms = added(self._single_terms(), self._shared_terms())
+        self._terms = added(self._single_terms(), windows.shared.add_to(model, self))
 
     def by_variable(self, amounts: Floats) -> Matrix:
         """Variables by moves, with each move's amount in the row of its variable."""
@@ -113,6 +108,13 @@ class Staircase:
     def changes(self, shape: Shape) -> Matrix:
         """Rows by columns: `shape(x) - shape(base)`, or less beyond the windows."""
         return added(shape.linear @ self.growth, shape.coefficients @ self._terms)
+
+    def at_base(self, shape: Shape) -> Floats:
+        return shape.values(self.base)
+
+    def step_effects(self, shape: Shape) -> Floats:
+        grid = self.windows.grid
+        return grid.step * unit_effects(shape, self.reference, grid.movable)
 
     def add_reciprocals(self, unit: Floats) -> Matrix:
         """Columns for `(1/x - 1/base) / unit`, exact in the windows if steps are in order."""
@@ -158,7 +160,7 @@ class Staircase:
         levels = self._levels[uneven]
         self._model.add_rows(added(levels, -at_top), upper=high - 1)
         self._model.add_rows(added(levels, scale_rows(at_top, low - high)), lower=low)
-        return _placed(scale_rows(at_top, short[uneven]), uneven, len(short))
+        return placed(scale_rows(at_top, short[uneven]), uneven, len(short))
 
     def _single_terms(self) -> Matrix:
         """Each move's change of each term of one variable."""
@@ -171,26 +173,3 @@ class Staircase:
         growth = changes.data * (self.after - self.before)[changes.indices]
         changes.data = -growth / (before * (before + growth))
         return changes
-
-    def _shared_terms(self) -> Matrix:
-        """A column for the change of each term of several variables, held above its tangents.
-
-        The tangent at u = a gives `1/u - 1/b >= -(b - a)^2 / (b a^2) - (u - b) / a^2`, where b is
-        the sum at the base. Both u and 1/u are counted in what a unit of every variable does.
-        """
-        model, terms, shared = self._model, self.windows.terms, self.windows.shared
-        sums, base = terms.denominators[shared], terms.sums(self.base)[shared]
-        rate, free = np.asarray(sums.sum(axis=1), float), np.full(len(shared), np.inf)
-        unit = rate / terms.sums(self.windows.reference)[shared] ** 2
-        change, grown = model.add_columns(-free, free), model.add_columns(-free, free)
-        model.add_rows(added(scale_rows(sums, 1 / rate) @ self.growth, -grown), 0.0, 0.0)
-        for at in self.windows.tangents:
-            height = -((base - at) ** 2) / (base * at**2 * unit)
-            model.add_rows(added(change, scale_rows(grown, rate / (at**2 * unit))), lower=height)
-        return _placed(scale_rows(change, unit), shared, len(terms))
-
-
-def _placed(rows: Matrix, places: Ints, height: int) -> Matrix:
-    """A taller matrix with these rows at these places, and zeros elsewhere."""
-    count = len(places)
-    return as_matrix(matrix(np.ones(count), places, np.arange(count), (height, count)) @ rows)

@@ -18,11 +18,11 @@ from convalloc.population.grouping import By
 from convalloc.population.strata import design_of, each_stratum, population_of
 from convalloc.problem import sections
 from convalloc.problem.evidence import Certificate
+from convalloc.problem.inside import compiled_of
 from convalloc.problem.outcome import Outcome
 from convalloc.problem.problem import Problem
 from convalloc.reports.contents import Contents, Plot, Section
 from convalloc.studies.gathering import gather, own_estimator, stated_domains
-from convalloc.studies.rules import audit_of
 
 _USUAL_RULES = ("equal", "square_root", "proportional")
 
@@ -51,9 +51,9 @@ def compare(
         designs = [*_USUAL_RULES, *["neyman"] * (len(problem.strata.variables) == 1)]
     gathered = gather(problem, designs, size)
     strata = problem.strata
-    baseline = next(iter(gathered.sizes)) if baseline is None else baseline
-    if baseline not in gathered.sizes:
-        raise InputError(unknown("baseline", baseline, gathered.sizes))
+    baseline = next(iter(gathered.points)) if baseline is None else baseline
+    if baseline not in gathered.points:
+        raise InputError(unknown("baseline", baseline, gathered.points))
     usual, notices = estimator_for(None, strata), list(gathered.notices)
     means = [Estimate(usual, strata, strata.domains(), name) for name in strata.variables]
     # A household's adults can be in two strata, so strata are no groups of households.
@@ -69,7 +69,7 @@ def compare(
         )
         if isinstance(own, Shrinking):
             notices.append(f"The strata's CVs of {name!r} are the {own.describe()} estimator's.")
-    audits = {name: audit_of(problem, n) for name, n in gathered.sizes.items()}
+    audits = {name: Audit.of(compiled_of(problem), x) for name, x in gathered.points.items()}
     precision = _precision(audits, baseline, means)
     return Comparison(problem, audits, baseline, precision, notices, gathered.certificates)
 
@@ -134,9 +134,10 @@ class Comparison(Outcome):
 
     @property
     def allocation(self) -> pd.DataFrame:
-        """Each design's continuous `n` in each stratum."""
+        """Each design's continuous `n` in each stratum, and in two stages its clusters and take."""
         tables = [design.allocation() for design in self._designs.values()]
-        return self._stacked([table[["stratum", "N", "n"]] for table in tables])
+        shown = ["stratum", "N", *self._compiled.design.given_columns]
+        return self._stacked([table[shown] for table in tables])
 
     @property
     def precision(self) -> pd.DataFrame:

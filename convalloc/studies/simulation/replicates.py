@@ -4,12 +4,16 @@ In each replicate every unit gets a random key, and a design takes the units wit
 in each stratum. So all designs share their random numbers, and none depends on the others.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
-from convalloc._arrays import Flags, Floats, Ints, ratio, sums
+from convalloc._arrays import Flags, Floats, Ints, ratio, runs, sums
+from convalloc.population.clusters.selection import Sample
+from convalloc.population.designs.base import SamplingDesign
+from convalloc.population.designs.listed_clusters import ListedClusters
 from convalloc.population.population import Population
 
 # The other 24 bits of a sort key number the replicate and the stratum.
@@ -34,12 +38,9 @@ class Batch:
     units: Ints
     responds: Flags
 
-    def __len__(self) -> int:
-        return len(self.units)
-
     def take(self, n: Ints) -> Samples:
         """The samples of a design. A stratum's respondents share its weight equally."""
-        places = _runs(np.cumsum(self.most) - self.most, n)
+        places = runs(np.cumsum(self.most) - self.most, n)
         stratum, responds = np.repeat(np.arange(len(n)), n), self.responds[:, places]
         respondents = row_sums(stratum, responds, len(n))
         weights = ratio(self.population.size, respondents)[:, stratum] * responds
@@ -47,20 +48,48 @@ class Batch:
 
 
 def batches(
-    population: Population, most: Ints, replicates: int, seed: int, rows: int
-) -> Iterator[Batch]:
-    """Up to `rows` replicates at a time. The first replicate is the sample that `draw` gives."""
-    selection = np.random.default_rng(seed)
-    response = selection.spawn(1)[0]
-    stratum_of = population.cells.stratum_of
+    design: SamplingDesign, points: Mapping[str, Floats], replicates: int, seed: int, rows: int
+) -> Iterator[tuple[int, Iterator[tuple[str, Samples]]]]:
+    """Up to `rows` replicates at a time: their number, and each named design's samples.
+
+    The first replicate is the sample that `draw` gives.
+    """
+    population, selection = design.population, np.random.default_rng(seed)
+    response, stratum_of = selection.spawn(1)[0], population.cells.stratum_of
+    sizes = {name: design.units(x).astype(np.intp) for name, x in points.items()}
+    most, draws = np.max(list(sizes.values()), axis=0), {}
+    if isinstance(design, ListedClusters):
+        assert design.listing.cluster_of_cell is not None
+        frame = (population.cells.table, stratum_of, design.listing.cluster_of_cell)
+        draws = {name: design.selection(x).samples(*frame, seed) for name, x in points.items()}
     for start in range(0, replicates, rows):
         shape = (min(rows, replicates - start), len(stratum_of))
-        units = _smallest_keys(selection.random(shape), population, most)
-        responds = np.ones(units.shape, dtype=bool)
+        responds = np.ones(shape, dtype=bool)
         if (population.response_rate < 1).any():
-            chances = np.take_along_axis(response.random(shape), units, axis=1)
-            responds = chances < population.response_rate[stratum_of[units]]
-        yield Batch(population, most, units, responds)
+            responds = response.random(shape) < population.response_rate[stratum_of]
+        if draws:
+            yield (
+                shape[0],
+                ((n, _in_two_stages(own, population, responds)) for n, own in draws.items()),
+            )
+            continue
+        units = _smallest_keys(selection.random(shape), population, most)
+        batch = Batch(population, most, units, np.take_along_axis(responds, units, axis=1))
+        yield shape[0], ((name, batch.take(n)) for name, n in sizes.items())
+
+
+def _in_two_stages(draws: Iterator[Sample], population: Population, responds: Flags) -> Samples:
+    """Samples differ in size, so the shorter ones are filled up with units of no weight."""
+    samples = list(islice(draws, len(responds)))
+    units = np.zeros((len(samples), max(len(own.rows) for own in samples)), dtype=np.intp)
+    weights = np.zeros(units.shape)
+    for place, own in enumerate(samples):
+        units[place, : len(own.rows)] = own.rows
+        weights[place, : len(own.rows)] = 1 / (own.cluster_chances * own.unit_chances)
+    stratum = population.cells.stratum_of[units]
+    answered = weights * np.take_along_axis(responds, units, axis=1)
+    issued, left = (row_sums(stratum, own, len(population)) for own in (weights, answered))
+    return Samples(units, answered * np.take_along_axis(ratio(issued, left), stratum, axis=1))
 
 
 def row_sums(codes: Ints, values: Floats | Flags, count: int) -> Floats:
@@ -82,9 +111,4 @@ def _smallest_keys(keys: Floats, population: Population, most: Ints) -> Ints:
             break
     digits = (keys[replicate, units] * 2.0**_KEY_BITS).astype(np.uint64)
     order = np.argsort(group.astype(np.uint64) << np.uint64(_KEY_BITS) | digits, kind="stable")
-    return units[order[_runs(np.cumsum(counts) - counts, wanted)]].reshape(len(keys), -1)
-
-
-def _runs(starts: Ints, lengths: Ints) -> Ints:
-    """The ranges of these starts and lengths, end to end."""
-    return np.repeat(starts - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum())
+    return units[order[runs(np.cumsum(counts) - counts, wanted)]].reshape(len(keys), -1)

@@ -14,6 +14,8 @@ from convalloc.measures.named_estimators import ESTIMATORS
 from convalloc.measures.small_areas import Composite, Eblup
 from convalloc.model.tables import Columns, frame, joined
 from convalloc.population.designs.households import HouseholdDesign
+from convalloc.population.designs.listed_clusters import ListedClusters
+from convalloc.population.designs.two_stage import TwoStage
 from convalloc.population.domains import Domains, grouping_of
 from convalloc.population.grouping import By, as_names
 from convalloc.population.strata import Strata, design_of, each_stratum, population_of
@@ -31,6 +33,7 @@ from convalloc.studies.simulation.simulated_errors import Errors
 from convalloc.tables import ranges
 
 _SIMULATED = ("direct", "composite", "full_composite", "eblup")
+_USUAL = ("direct", "composite", "eblup")
 _MOST_REPLICATES = 1_000_000
 _MOST_AUXILIARIES = 50
 _MOST_ROWS = 5_000_000
@@ -45,7 +48,7 @@ def simulate(
     *,
     variable: By = None,
     auxiliary: By = None,
-    estimators: Estimator | str | Iterable[Estimator | str] = ("direct", "composite", "eblup"),
+    estimators: Estimator | str | Iterable[Estimator | str] = _USUAL,
     replicates: int = 1000,
     seed: int = 0,
     size: float | None = None,
@@ -60,7 +63,7 @@ def simulate(
         variable: The variables to estimate. By default all but the auxiliaries.
         auxiliary: The frame's columns that the EBLUP regresses on.
         estimators: Those to try. One given by name takes the problem's own `rho` or
-            `between_variance`.
+            `between_variance`. In two stages, only the direct one is tried unasked.
         replicates: The number of samples under each design.
         seed: The same seed gives the same samples.
         size: As for `compare`.
@@ -72,14 +75,16 @@ def simulate(
     if ranges.COUNT.check(replicates, "replicates") > _MOST_REPLICATES:
         raise InputError(f"replicates is {replicates:,}; the limit is {_MOST_REPLICATES:,}.")
     replicates, auxiliary = int(replicates), as_names(auxiliary, "auxiliary")
-    methods = _named_estimators(estimators)
+    sampling = design_of(strata)
+    is_usual = estimators is _USUAL and isinstance(sampling, TwoStage) and not auxiliary
+    methods = _named_estimators("direct" if is_usual else estimators)
     _check_auxiliaries(auxiliary, methods)
     areas = strata.domains(by) if by else each_stratum(strata)
     population = population_of(strata)
     x, names = model_matrix(population, auxiliary), _names(strata, variable, auxiliary)
     targets = {name: Target(population, grouping_of(areas), name, x) for name in names}
     gathered = gather(problem, designs, size, whole=True)
-    sizes = {name: n.astype(np.intp) for name, n in gathered.sizes.items()}
+    sizes = {name: sampling.units(x) for name, x in gathered.points.items()}
     if len(sizes) * len(methods) * len(targets) * len(areas) > _MOST_ROWS:
         raise InputError(
             f"Designs times estimators times variables times areas may be up to {_MOST_ROWS:,}."
@@ -90,16 +95,15 @@ def simulate(
         (m, name): own_estimator(problem, name, methods[m]) for m in methods for name in targets
     }
     errors = {key: Errors(targets[key[2]]) for key in product(sizes, methods, targets)}
-    most, rows = np.max(list(sizes.values()), axis=0), max(_BATCH_VALUES // (x.size + len(x)), 1)
+    rows = max(_BATCH_VALUES // (x.size + len(x)), 1)
     with progress_bar("Simulating", replicates, progress) as advance:
-        for batch in batches(population, most, replicates, seed, rows):
-            for design, counts in sizes.items():
-                samples = batch.take(counts)
+        for count, batch in batches(sampling, gathered.points, replicates, seed, rows):
+            for design, samples in batch:
                 for (method, name), estimator in used.items():
                     errors[design, method, name].add(targets[name].estimate(estimator, samples))
-            advance(len(batch))
+            advance(count)
 
-    notices = [*gathered.notices, *_assumptions(strata, targets, gathered.sizes)]
+    notices = [*gathered.notices, *_assumptions(strata, targets, sizes)]
     if "eblup" in methods and areas.shares.nnz > len(areas):
         notices.append(
             "The EBLUP uses no design weights, so it is biased in an area whose strata differ"
@@ -108,9 +112,11 @@ def simulate(
     parts = []
     for key, own in errors.items():
         design, method, name = key
-        n, levels = gathered.sizes[design], (strata.domains(), areas)
+        n, levels = sizes[design], (strata.domains(), areas)
         means = np.concatenate([Estimate(Direct(), strata, d, name).true_values() for d in levels])
-        planned = _planned(strata, areas, used[method, name], name, n, notices)
+        planned = _planned(
+            strata, areas, used[method, name], name, gathered.points[design], notices
+        )
         part: Columns = {k: same_label(v, len(means)) for k, v in zip(_KEYS, key, strict=True)}
         part["area"] = np.concatenate([level.labels for level in levels])
         part["N"] = np.concatenate([level.size for level in levels]).astype(np.int64)
@@ -193,6 +199,15 @@ def _frame_of(problem: Problem) -> Strata:
             "A simulation estimates the means of units, not of households. Leave out the household"
             " column, or use the households report for their variances."
         )
+    design = design_of(problem.strata)
+    knows_clusters = (
+        isinstance(design, ListedClusters) and design.listing.cluster_of_cell is not None
+    )
+    if isinstance(design, TwoStage) and not knows_clusters:
+        raise InputError(
+            "To repeat a draw in two stages, the frame must name each unit's cluster. In"
+            " [clusters], give that column as id, with no count or file."
+        )
     return problem.strata
 
 
@@ -235,10 +250,13 @@ def _names(strata: Strata, variable: By, auxiliary: tuple[str, ...]) -> tuple[st
 
 
 def _planned(
-    strata: Strata, areas: Domains, estimator: Estimator, name: str, n: Floats, notices: list[str]
+    strata: Strata, areas: Domains, estimator: Estimator, name: str, x: Floats, notices: list[str]
 ) -> Floats:
     """The mean squared errors that the estimator's measure gives; NaN where it gives none."""
-    mse, x = np.full(1 + len(areas), np.nan), design_of(strata).point_for(n)
+    mse = np.full(1 + len(areas), np.nan)
+    if isinstance(design_of(strata), TwoStage) and not isinstance(estimator, Direct):
+        notices.append("In two stages, only direct estimates have a plan.")
+        return mse
     if not isinstance(estimator, Composite | Eblup):
         mse[0] = Estimate(estimator, strata, strata.domains(), name).mse_at(x)[0]
     elif grouping_of(areas).cuts_strata or len(areas) != len(strata):
@@ -260,7 +278,7 @@ def _assumptions(strata: Strata, names: Iterable[str], sizes: dict[str, Floats])
     if inflated := [name for name in names if (strata.deff(name) != 1).any()]:
         yield (
             f"The design effect of {listing(inflated)} is in the planned precision only: the"
-            " simulated samples are simple random samples within strata."
+            " simulated samples are drawn just as the design says."
         )
     if partial := [design for design, n in sizes.items() if not n.all()]:
         yield (

@@ -23,7 +23,7 @@ def sweep_contents(swept: Swept) -> Contents:
     tables = [
         _points(swept, table, binding),
         Section("prices", "Binding rows", binding, shown, brief=False),
-        sections.allocation(swept.allocation(), ("point", "stratum", "n"), brief=False),
+        sections.allocation(swept.allocation(), brief=False),
     ]
     facts = {"varied": list(swept.varied)}
     return Contents("sweep", "Sweep", _lead(swept, table), facts, tables, main="points")
@@ -49,6 +49,7 @@ def _points(swept: Swept, table: pd.DataFrame, binding: pd.DataFrame) -> Section
         if not np.allclose(solved[column], solved["objective"], 1e-9, 0)
     ]
     sizes = sizes if has_costs(swept.compiled) else sizes[:1]
+    sizes += ["clusters"] * ("clusters" in swept.compiled.design.given_columns)
     prices = [f"price: {key}" for key in swept.varied if f"price: {key}" in table]
     note = "A price is a local rate: per unit of the limit, or per percentage point (/pt)."
     return Section(

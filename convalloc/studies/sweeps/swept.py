@@ -26,7 +26,8 @@ class Swept:
 
     @property
     def varied(self) -> tuple[str, ...]:
-        return tuple(f"{key} limit" if key in _COLUMNS else key for key in self.keys)
+        taken = (*_COLUMNS, *self.compiled.design.given_columns[1:2])
+        return tuple(f"{key} limit" if key in taken else key for key in self.keys)
 
     def varied_units(self) -> dict[str, str]:
         units = {}
@@ -42,8 +43,8 @@ class Swept:
         return "objective" if varies and "=" in name else name
 
     def sizes_at(self, place: int) -> Floats | None:
-        x = self.points[place].x
-        return None if x is None else self.compiled.design.units(x)
+        columns = self.points[place].columns
+        return None if columns is None else columns["n"]
 
     def table(self) -> pd.DataFrame:
         points, design, prices = self.points, self.compiled.design, self.prices()
@@ -52,11 +53,13 @@ class Swept:
             columns[column] = np.array([ranges.as_number(values[key]) for values in self.grid])
         columns["status"] = [point.status for point in points]
         columns["objective"] = np.array([point.objective for point in points])
-        xs = [np.full(design.width, np.nan) if point.x is None else point.x for point in points]
-        columns["sample_size"] = np.array([design.units(x).sum() for x in xs])
-        columns["cost"] = np.array([design.costs @ x for x in xs])
+        for name, heading in (("n", "sample_size"), ("clusters", "clusters")):
+            if name in design.given_columns:
+                sums = [p.columns[name].sum() if p.columns else np.nan for p in points]
+                columns[heading] = np.array(sums)
+        columns["cost"] = np.array([point.cost for point in points])
         columns["binding"] = [p.binding and "; ".join(p.binding["title"]) for p in points]
-        solved = np.array([point.x is not None for point in points])
+        solved = np.array([point.columns is not None for point in points])
         for name in self.compiled.statement.subject_to:
             own = prices[prices["name"] == name]
             total = np.bincount(own["point"] - 1, own["shadow_price"], len(points))
@@ -69,13 +72,15 @@ class Swept:
         return frame({"point": point} | joined(parts)).drop(columns="title")
 
     def allocation(self) -> pd.DataFrame:
-        sizes = map(self.sizes_at, range(len(self.points)))
-        solved = {number: n for number, n in enumerate(sizes, 1) if n is not None}
+        solved = {number: p.columns for number, p in enumerate(self.points, 1) if p.columns}
         labels = self.compiled.population.labels
         return frame(
             {
                 "point": np.repeat(np.array(list(solved), dtype=np.int64), len(labels)),
                 "stratum": np.tile(labels, len(solved)),
-                "n": np.concatenate([np.zeros(0), *solved.values()]),
+            }
+            | {
+                name: np.concatenate([np.zeros(0), *(own[name] for own in solved.values())])
+                for name in self.compiled.design.given_columns
             }
         )

@@ -27,7 +27,9 @@ NO_ROWS: dict[str, Any] = {
 class Point:
     status: str
     objective: float = math.nan
-    x: Floats | None = None
+    cost: float = math.nan
+    # The columns of its allocation.
+    columns: dict[str, Floats] | None = None
     # The stated rows that bind: the columns of `Sweep.prices`, and a title for each.
     binding: dict[str, Any] | None = None
     certificate: Certificate | None = None
@@ -37,15 +39,15 @@ class Walker:
     """Solves variations of a problem, each starting from the multipliers of the last."""
 
     def __init__(self, compiled: Compiled) -> None:
-        self._compiled = compiled
+        self._compiled, self._last_design = compiled, compiled.design
         self._start: Multipliers | None = None
 
     def solve(self, values: Mapping[str, Any]) -> Solved:
-        solved = solve_model(
-            changed(self._compiled, values), Settings(prefer_dual=True), self._start
-        )
+        compiled = changed(self._compiled, values)
+        compiled = compiled.with_design(compiled.design.fitted_like(self._last_design))
+        solved = solve_model(compiled, Settings(prefer_dual=True), self._start)
         if solved.is_optimal:
-            self._start = solved.solution.multipliers
+            self._start, self._last_design = solved.solution.multipliers, solved.compiled.design
         return solved
 
     def visit(self, values: Mapping[str, Any]) -> Point:
@@ -55,8 +57,9 @@ class Walker:
             return Point("uncertified")
         if not solved.is_optimal:
             return Point("infeasible")
-        x, rows = solved.solution.x, _binding_rows(solved)
-        return Point("optimal", solved.objective, x, rows, certificate_of(solved))
+        audit, rows = solved.audit, _binding_rows(solved)
+        columns = solved.compiled.design.columns(audit.x)
+        return Point("optimal", solved.objective, audit.cost, columns, rows, certificate_of(solved))
 
 
 def _binding_rows(solved: Solved) -> dict[str, Any]:

@@ -1,0 +1,142 @@
+"""For a member of a conflict: the nearest value of that limit alone at which a design exists."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from convalloc._arrays import Floats
+from convalloc.errors import InputError, SolveError
+from convalloc.model.blocks import Block, Point
+from convalloc.model.compiled import Compiled
+from convalloc.model.fitting import Attempt, conditions, nearest_miss, until_exact
+from convalloc.model.loosening import MARGIN, least_loosening
+from convalloc.population.designs.two_stage import TwoStage
+from convalloc.solving.optima.feasibility import Prover
+from convalloc.solving.optima.optimum import Settings
+from convalloc.solving.program import Program
+
+# A common limit is found to this share. Each trial of a fitted design takes several solves.
+_PRECISION, _FITTED_PRECISION = 1e-7, 1e-3
+# A limit that must fall below this share of its value is as good as gone.
+_NOTHING = 1e-7
+
+
+class AttainableLimits:
+    """`program` is the one in force, and `prover` judges its rows."""
+
+    def __init__(
+        self, compiled: Compiled, program: Program, prover: Prover, settings: Settings
+    ) -> None:
+        self._compiled, self._program = compiled, program
+        self._prover, self._settings = prover, settings
+        self._last_weights: Floats | None = None
+
+    def of_row(self, row: int, least: float) -> float:
+        """From the least value that the programme's row can take, or NaN if it has none."""
+        block = self._compiled.block_of(row)
+        value = float(block.in_own_units(np.array(least)))
+        # A quotient's limit is part of its row, and a fitted row is exact only where it was fitted.
+        if (block.is_quotient or self._compiled.design.is_fitted) and not np.isnan(value):
+            value = self._by_loosening(row)
+        limit = block.limits[row - block.start]
+        if abs(value - (tidy := float(f"{value:.8g}"))) <= 1e-12 * abs(value):
+            return tidy
+        margin = MARGIN * abs(value or limit) * np.sign(value - limit)
+        # Other limits may leave an equality only this one value.
+        if block.sense == "==" and not np.isnan(value) and not self._holds(row, value + 2 * margin):
+            return value
+        return float(value + margin)
+
+    def _holds(self, row: int, limit: float) -> bool:
+        """Whether all the hard rows can hold once this row has this limit."""
+        limits = self._compiled.limits.copy()
+        limits[row] = limit
+        with suppress(SolveError):
+            prover = Prover(self._compiled.program_at(limits), self._settings)
+            return prover.check(self._program.hard).feasible
+        return False
+
+    def _by_loosening(self, row: int) -> float:
+        giving = np.arange(len(self._program.limit)) == row
+        with suppress(SolveError, InputError):
+            kept = self._program.hard
+            loosener, loosened = least_loosening(self._compiled, kept, giving, self._settings)
+            if loosened is not None and np.isfinite(loosened.amount):
+                return float(loosener.values(loosened.point)[row])
+        return np.nan
+
+    def of_block(self, block: Block) -> float:
+        """For a limit that every stratum has: the value to which all of them must be loosened."""
+        compiled, limits = self._compiled, block.stated_limits
+        with suppress(SolveError):
+            if block.name == compiled.implied_name("min_n"):
+                return self._bisect(limits.max(), 0.0, lambda least: self._with_min_n(block, least))
+            for key in ("min_clusters", "min_take", "max_take"):
+                if block.name == compiled.implied_name(key):
+                    return self._of_takes(key, block)
+            if block.name == compiled.implied_name("take"):
+                for value in (self._of_takes(key, block) for key in ("max_take", "min_take")):
+                    if np.isfinite(value) and self._with_takes(min_take=value, max_take=value):
+                        return value
+        return np.nan
+
+    def _of_takes(self, key: str, block: Block) -> float:
+        design = self._compiled.design
+        assert isinstance(design, TwoStage)
+        stated, limits = getattr(design.takes, key), block.stated_limits
+        if key == "max_take":
+            loosest = min(design.takes.largest.max(), design.population.size.max())
+            return self._bisect(
+                limits.min(), loosest, lambda v: self._with_takes(max_take=np.maximum(stated, v))
+            )
+        return self._bisect(
+            limits.max(), 1.0, lambda v: self._with_takes(**{key: np.minimum(stated, v)})
+        )
+
+    def _bisect(self, stated: float, loosest: float, allows: Callable[[float], bool]) -> float:
+        if not allows(loosest):
+            return np.nan
+        precision = _FITTED_PRECISION if self._compiled.design.is_fitted else _PRECISION
+        bad, good = float(stated), loosest
+        while abs(good - bad) > precision * bad and bad > _NOTHING * stated:
+            middle = float(np.sqrt(good * bad)) or bad / 2
+            bad, good = (bad, middle) if allows(middle) else (middle, good)
+        return good if good == loosest else good * (1 + MARGIN * np.sign(good - stated))
+
+    def _with_min_n(self, block: Block, least: float) -> bool:
+        compiled = self._compiled
+        if compiled.design.is_fitted:
+            by_label = zip(
+                compiled.population.labels, np.minimum(compiled.min_n, least), strict=True
+            )
+            return self._is_feasible(compiled.changed(min_n=dict(by_label)))
+        limit = self._program.limit.copy()
+        limit[block.rows] = -np.minimum(block.limits, least)
+        verdict = self._prover.with_limits(limit).check(self._program.hard, self._last_weights)
+        self._last_weights = verdict.weights
+        return verdict.feasible
+
+    def _with_takes(self, **values: Floats | float) -> bool:
+        design = self._compiled.design
+        assert isinstance(design, TwoStage)
+        each = {key: np.broadcast_to(own, len(design.takes.strata)) for key, own in values.items()}
+        takes = replace(design.takes, **each)  # type: ignore[arg-type]
+        return self._is_feasible(self._compiled.with_design(replace(design, takes=takes)))
+
+    def _is_feasible(self, compiled: Compiled) -> bool:
+        has_priority = compiled.rows_where(
+            lambda block: bool(block.source and block.source.priority)
+        )
+        kept = compiled.program.hard & ~has_priority
+
+        def work(fitted: Compiled) -> Attempt[bool]:
+            verdict = Prover(fitted.program, self._settings).check(kept)
+            if verdict.point is not None:
+                return Attempt(True, Point(verdict.point, verdict.own))
+            if conditions(fitted, verdict.weights) is None:
+                return Attempt(False, None)
+            return nearest_miss(fitted, kept, False)
+
+        return until_exact(compiled, work)[1]

@@ -1,0 +1,127 @@
+"""A list's `sum N_i^2 (1/p_i - 1)`, bounded from below in the shape by three unknowns a stratum.
+
+The clusters are put in three bins by size, as if small, ordinary and certain. A bin has `k`
+clusters, whose sizes add up to `T` and their squares to `Q`. Whatever the `p_i` are:
+
+    ordinary   with u = min(sum p_i, T^2/Q), its part is at least T^2 (1/u - Q/T^2)    (Cauchy)
+    the others with y = sum N_i^2 p_i / Q,   its part is at least Q (1/y - 1)           (Jensen)
+
+The small bin has `y >= f`, and uses at least `k f + (y - f) Q / (its largest size)^2` clusters. The
+certain one uses at least `k - (1 - y) Q / (its smallest size)^2`. In all they use at most `m`.
+
+So any bins give a relaxation, whose bounds and conflicts hold for the true design. With the right
+bins it has the true value and slopes. The unknowns are `k y` and `u`, which count clusters.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from convalloc._arrays import Floats, Ints, matrix, ratio
+from convalloc.population.clusters.sizes import ClusterList, Split
+from convalloc.solving.shape import Shape
+
+BIN_NAMES = ("small", "ordinary", "certain")
+_SMALL, _ORDINARY, _CERTAIN = range(3)
+# A point has the units and the clusters first.
+_FIRST_KIND = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Bins:
+    """Arrays are bins by strata. An empty bin's unknown is held at 0."""
+
+    sizes: ClusterList
+    split: Split
+
+    @classmethod
+    def all_ordinary(cls, sizes: ClusterList) -> "Bins":
+        count = sizes.count.astype(np.intp)
+        return cls(sizes, Split(0 * count, count))
+
+    @cached_property
+    def _strata(self) -> Ints:
+        return np.arange(len(self.sizes.units))
+
+    @cached_property
+    def _edges(self) -> Ints:
+        return np.array([0 * self._strata, *self.split, self.sizes.count.astype(np.intp)])
+
+    @cached_property
+    def _counts(self) -> Floats:
+        return np.diff(self._edges, axis=0).astype(np.float64)
+
+    def _totals(self, power: int) -> Floats:
+        return self.sizes.total(self._strata, self._edges[:-1], self._edges[1:], power)
+
+    @cached_property
+    def _marginal_sizes(self) -> tuple[Floats, Floats]:
+        """The largest small cluster, and the smallest certain one."""
+        places = (self.split.ordinary - 1, self.split.certain)
+        small, certain = (self.sizes.size_at(self._strata, place) for place in places)
+        return small, certain
+
+    @cached_property
+    def amounts(self) -> Floats:
+        amounts = self._totals(2) * self._counts
+        amounts[_ORDINARY] = self._totals(1)[_ORDINARY] ** 2
+        return amounts
+
+    @cached_property
+    def most(self) -> Floats:
+        """Each unknown's upper bound, at which its term vanishes."""
+        return ratio(self.amounts, self._totals(2))
+
+    @cached_property
+    def places(self) -> Ints:
+        return (_FIRST_KIND + np.arange(len(BIN_NAMES)))[:, None] * len(self._strata) + self._strata
+
+    def rows(self) -> tuple[Shape, Floats]:
+        """Two rows `shape <= limits` a stratum: the clusters used, and the small bin's `y >= f`."""
+        h, strata = self.sizes.clustered, len(self._strata)
+        counts, squares, units = self._counts[:, h], self._totals(2)[:, h], self.sizes.units[h]
+        small, certain = (
+            ratio(squares[kind], size[h] ** 2)
+            for kind, size in zip((_SMALL, _CERTAIN), self._marginal_sizes, strict=True)
+        )
+        first, second, ones = np.arange(len(h)), len(h) + np.arange(len(h)), np.ones(len(h))
+        entries = [
+            (first, h, (counts[_SMALL] - small) / units),
+            (first, strata + h, -ones),
+            (first, self.places[_SMALL, h], ratio(small, counts[_SMALL])),
+            (first, self.places[_ORDINARY, h], 1.0 * (counts[_ORDINARY] > 0)),
+            (first, self.places[_CERTAIN, h], ratio(certain, counts[_CERTAIN])),
+            (second, h, counts[_SMALL] / units),
+            (second, self.places[_SMALL, h], -1.0 * (counts[_SMALL] > 0)),
+        ]
+        rows, columns, values = (np.concatenate(part) for part in zip(*entries, strict=True))
+        linear = matrix(values, rows, columns, (2 * len(h), self.places.max() + 1))
+        # With no small cluster, the second row is 0 <= 1.
+        limits = np.concatenate([certain - counts[_CERTAIN], 1.0 * (counts[_SMALL] == 0)])
+        return Shape.affine(linear), limits
+
+    def standing_for(self, h: Ints, between: Floats) -> Floats:
+        """Bins by entries of `h`: unknowns whose terms add up to these true values."""
+        values, kind = self.most[:, h], np.argmax(self.amounts, axis=0)[h]
+        most, amounts = self.most[kind, h], self.amounts[kind, h]
+        values[kind, np.arange(len(h))] = most / (1 + between * most / amounts)
+        return values
+
+    def following(self, x: Floats) -> "Bins":
+        """The bins to use after this answer."""
+        sizes, h, strata = self.sizes, self.sizes.clustered, len(self._strata)
+        n, m, own = x[h], x[strata + h], x[self.places[:, h]]
+        # Too many certain clusters make a far looser bound than too few. So of the take that fits
+        # the answer, and the one at which its own unknowns were chosen, the larger is used.
+        chance_per_unit = np.where(
+            self._counts[_ORDINARY, h] > 0,
+            ratio(own[_ORDINARY], self._totals(1)[_ORDINARY, h]),
+            ratio(own[_CERTAIN], (self._counts[_CERTAIN] * self._marginal_sizes[1])[h]),
+        )
+        is_held = own[_ORDINARY] >= self.most[_ORDINARY, h] * (1 - 1e-7)
+        chosen_at = ratio(sizes.fraction(h, n), chance_per_unit) * ~is_held
+        take = np.clip(chosen_at, sizes.take_for(h, n, m), sizes.largest[h])
+        ordinary, certain = (edge.copy() for edge in self.split)
+        ordinary[h], certain[h] = sizes.split(h, n, take)
+        return Bins(sizes, Split(ordinary, certain))

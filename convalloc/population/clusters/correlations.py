@@ -1,0 +1,37 @@
+"""Intraclass correlations, as they are read and changed."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from convalloc._arrays import Floats, frozen
+from convalloc._words import counted, number
+from convalloc.errors import InputError
+from convalloc.population.cells import Cells, PerStratum
+from convalloc.population.population import Population
+from convalloc.tables.ranges import Range
+
+_CORRELATION = Range("an intraclass correlation, from -1 to 1", lambda v: np.abs(v) <= 1)
+
+
+def read_icc(cells: Cells, variable: str, source: PerStratum) -> Floats:
+    """A negative one would reward clustering. It is nearly always noise, and counts as 0."""
+    icc = cells.per_stratum(source, _CORRELATION, f"The icc of {variable!r}")
+    if (icc < 0).any():
+        cells.table.note(
+            f"The icc of {variable!r} is negative in"
+            f" {counted(int((icc < 0).sum()), 'stratum', 'strata')}, down to"
+            f" {number(icc.min(), 3)}, and was raised to 0."
+        )
+    return frozen(np.maximum(icc, 0.0))
+
+
+def with_icc(population: Population, variable: str, source: PerStratum) -> Population:
+    population.moments_of(variable)
+    if variable not in population.iccs:
+        raise InputError(
+            f"{variable!r} has no icc to change. Only a design in two stages has one, and with a"
+            " frame only if the variable states it."
+        )
+    icc = read_icc(population.cells, variable, source)
+    return replace(population, iccs={**population.iccs, variable: icc})

@@ -1,0 +1,138 @@
+"""Two stages with every cluster's size known, and clusters drawn in proportion to it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from convalloc._arrays import Floats, Ints, same_label, scale_columns
+from convalloc.population.clusters.bins import BIN_NAMES, Bins
+from convalloc.population.clusters.hajek import FrameFit
+from convalloc.population.clusters.selection import Listing, Selection
+from convalloc.population.clusters.sizes import ClusterList
+from convalloc.population.designs.base import Drawn, LinkingRows, SamplingDesign, Unknown
+from convalloc.population.designs.one_stage import stratum_variances
+from convalloc.population.designs.two_stage import BetweenTerms, Components, TwoStage
+from convalloc.population.estimands import Estimand, Linearised
+from convalloc.population.grouping import Grouping
+from convalloc.solving.fixed_points import Extrapolation
+from convalloc.tables.table import Table
+
+
+@dataclass(frozen=True, eq=False)
+class ListedClusters(TwoStage):
+    """A stratum's part of the variance of a total is
+
+        S^2 [icc sum N_i^2 (1/p_i - 1) + (1 - icc) N^2 (1/(r n) - 1/N)]
+
+    A variable with no icc has the frame's own variance, to which that form is fitted.
+    """
+
+    listing: Listing
+    bins: Bins
+    # For variables with no icc: the design at which the form is fitted, and the way there.
+    frame_fit: FrameFit | None = None
+    progress: Extrapolation | None = None
+
+    formula = (
+        "V_g = sum_h deff_h S_gh^2"
+        " (icc_h sum_i N_hi^2 (1 / p_hi - 1) + (1 - icc_h) N_h^2 (1 / (r_h n_h) - 1 / N_h))\n"
+        "p_hi = min(1, (n_h / N_h) max(1, N_hi / b_h))\n"
+        "m_h = sum_i p_hi"
+    )
+
+    @property
+    def sizes(self) -> ClusterList:
+        return self.bins.sizes
+
+    def _inner_unknowns(self) -> Iterator[Unknown]:
+        for name, most in zip(BIN_NAMES, self.bins.most, strict=True):
+            yield Unknown(name, most, 0 * most, name, is_inner=True)
+
+    def _between_terms(self) -> BetweenTerms:
+        bins, used = self.bins, self.bins.amounts > 0
+        return BetweenTerms(bins.places[used], bins.amounts[used], bins.most[used])
+
+    def _components(self, estimand: Estimand, grouping: Grouping, z: Linearised) -> Components:
+        if estimand.variable in self.population.iccs:
+            return super()._components(estimand, grouping, z)
+        assert self.listing.cluster_of_cell is not None
+        between, within = self._fit.components(estimand, grouping, self.listing.cluster_of_cell)
+        variances = stratum_variances(z, grouping, self.population.size)
+        # Respondents share their stratum's weight, so those lost vary as all its units do.
+        in_one_stage = scale_columns(variances, 1.0 * ~self.has_two_stages)
+        return Components(between, within + in_one_stage, variances)
+
+    @cached_property
+    def _fit(self) -> FrameFit:
+        """Before any answer, a modest sample at a usual take."""
+        if self.frame_fit is not None:
+            return self.frame_fit
+        h, takes, (n, m) = self.sizes.clustered, self.takes, np.zeros((2, len(self.population)))
+        m[h] = np.maximum(takes.fewest_clusters, np.sqrt(takes.count))
+        n[h] = self.sizes.units_for(h, m[h], np.clip(10.0, takes.least, takes.most))
+        return FrameFit(self.sizes, n, m)
+
+    def linking_rows(self) -> tuple[LinkingRows, ...]:
+        shape, limits = self.bins.rows()
+        inner = LinkingRows("bins", same_label(None, len(shape)), shape, "<=", limits, kind="inner")
+        return (*super().linking_rows(), inner)
+
+    def _values_at(self, h: Ints, n: Floats, m: Floats, take: Floats) -> list[Floats]:
+        between = self.sizes.between(h, n, self.sizes.take_for(h, n, m, near=take))
+        return [n, m, *self.bins.standing_for(h, np.where(m > 0, between, np.inf))]
+
+    def completed(self, x: Floats) -> Floats:
+        h, (n, m) = self.sizes.clustered, self.in_two_stages(x)
+        completed = x.copy()
+        completed[self.bins.places[:, h]] = self._values_at(h, n, m, self.takes.least)[2:]
+        return completed
+
+    @property
+    def is_fitted(self) -> bool:
+        return True
+
+    @property
+    def approximation(self) -> str | None:
+        if self.population.moments.keys() <= self.population.iccs.keys():
+            return None
+        return (
+            "the frame's own variance (Hájek's) is approximated by an intraclass correlation for"
+            " each stratum and estimate, fitted so that the two agree at this design"
+        )
+
+    def exact_at(self, x: Floats) -> "ListedClusters":
+        if self.approximation is None:
+            return self
+        return replace(self, frame_fit=FrameFit(self.sizes, self.units(x), self.clusters(x)))
+
+    def refitted(self, x: Floats) -> tuple["ListedClusters", bool]:
+        takes, were_right = self.takes.following(*self.in_two_stages(x))
+        following = replace(self, takes=takes, bins=self.bins.following(x))
+        if self.approximation is None:
+            return following, were_right
+        # The fit and its answer must agree, which extrapolation reaches in far fewer rounds.
+        h, fit = self.sizes.clustered, self._fit
+        given = np.log(np.maximum(np.concatenate([fit.n[h], fit.m[h]]), 1e-9))
+        found = np.log(np.maximum(np.concatenate(self.in_two_stages(x)), 1e-9))
+        progress = (self.progress or Extrapolation()).after(given, found)
+        n, m = np.zeros((2, len(self.population)))
+        n[h], m[h] = np.split(np.exp(progress.next_guess), 2)
+        frame_fit = FrameFit(self.sizes, n, m)
+        return replace(following, frame_fit=frame_fit, progress=progress), were_right
+
+    def fitted_like(self, other: SamplingDesign) -> "ListedClusters":
+        assert isinstance(other, ListedClusters)
+        takes = replace(self.takes, last_lines=other.takes.last_lines)
+        return replace(self, takes=takes, bins=other.bins, frame_fit=other.frame_fit)
+
+    def selection(self, x: Floats) -> Selection:
+        take = self.columns(x)["take"]
+        return Selection(self.sizes, self.units(x), self.clusters(x), take)
+
+    def draw(self, frame: Table, stratum_of: Ints, x: Floats, seed: int) -> Drawn:
+        labels, cluster_of = self.population.labels, self.listing.cluster_of_cell
+        if cluster_of is None or frame is not self.population.cells.table:
+            cluster_of = self.listing.clusters_in(frame, stratum_of, self.sizes, labels)
+        return self.selection(x).units(frame, stratum_of, cluster_of, labels, seed)

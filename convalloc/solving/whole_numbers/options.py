@@ -1,0 +1,136 @@
+"""Whole designs that are listed stratum by stratum, and the columns that pick one for each.
+
+A point has each kind of unknown for all strata in turn. A term of one variable belongs to that
+variable's stratum, so a row's value is a sum of what the picked options contribute to it.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from convalloc._arrays import (
+    Flags,
+    Floats,
+    Ints,
+    Matrix,
+    as_matrix,
+    matrix,
+    ratio,
+    row_counts,
+    scale_rows,
+    with_entries,
+)
+from convalloc.solving.shape import Shape
+from convalloc.solving.whole_numbers.linear_model import LinearModel, added
+from convalloc.solving.whole_numbers.shared_terms import SharedTerms
+from convalloc.solving.whole_numbers.whole_program import largest_entries
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    stratum: Ints
+    # Kinds of unknown by options.
+    values: Floats
+    # For each place of a point: every whole design between these is among the options.
+    low: Floats
+    high: Floats
+
+    def __len__(self) -> int:
+        return len(self.stratum)
+
+    @property
+    def strata_count(self) -> int:
+        return len(self.low) // len(self.values)
+
+    @property
+    def places(self) -> Ints:
+        """Where each of `values` is in a point."""
+        return np.arange(len(self.values))[:, None] * self.strata_count + self.stratum
+
+    def take(self, picked: Ints | Flags) -> "Options":
+        return replace(self, stratum=self.stratum[picked], values=self.values[:, picked])
+
+    def point(self, picked: Ints, otherwise: Floats) -> Floats:
+        x = otherwise.copy()
+        x[self.places[:, picked]] = self.values[:, picked]
+        return x
+
+    def by_variable(self, values: Floats) -> Matrix:
+        """Places of a point by options, from an array that is shaped like `values`."""
+        columns = np.tile(np.arange(len(self)), len(self.values))
+        return matrix(values.ravel(), self.places.ravel(), columns, (len(self.low), len(self)))
+
+    def contributions(self, shape: Shape) -> Matrix:
+        """Rows by options. Constants, and terms of several variables, are left out."""
+        terms, is_single = shape.terms, row_counts(shape.terms.denominators) == 1
+        single = scale_rows(terms.denominators, 1.0 * is_single)
+        own = as_matrix(single @ self.by_variable(np.ones(self.values.shape)))
+        own.eliminate_zeros()
+        term = np.repeat(np.arange(len(terms)), row_counts(own))
+        variable = terms.denominators.indices[terms.denominators.indptr[term]]
+        x = self.values[variable // self.strata_count, own.indices]
+        own = with_entries(own, terms.values_at(own.data * x + terms.offsets[term], term))
+        return as_matrix(shape.linear @ self.by_variable(self.values) + shape.coefficients @ own)
+
+
+class Menu(ABC):
+    @abstractmethod
+    def near(self, x: Floats, spread: float, most: int) -> Options:
+        """The options within about this share of x, or less where a stratum has over `most`."""
+
+
+class Picks:
+    """The columns that stand for x in a linear model. They must be its first.
+
+    Each stratum has its `first` option, unless the binary of another one is set.
+    """
+
+    def __init__(
+        self,
+        model: LinearModel,
+        options: Options,
+        contributions: Matrix,
+        first: Ints,
+        shared: SharedTerms,
+        near: Floats,
+    ) -> None:
+        self._model, self._options, self._first = model, options, first
+        self._contributions, self.near = contributions, near
+        self.base = self.reference = options.point(first, near)
+        self._others = others = np.setdiff1d(np.arange(len(options)), first)
+        count, columns = len(others), np.arange(len(others))
+        model.add_columns(np.zeros(count), np.ones(count), whole=True)
+        strata, row = np.unique(options.stratum[others], return_inverse=True)
+        model.add_rows(matrix(np.ones(count), row, columns, (len(strata), count)), upper=1.0)
+        # Options by columns: a binary adds its own option, and takes away its stratum's first.
+        entries = np.concatenate([others, first[options.stratum[others]]])
+        signs = np.repeat([1.0, -1.0], count)
+        self._swaps = matrix(signs, entries, np.tile(columns, 2), (len(options), count))
+        self.growth = as_matrix(options.by_variable(options.values) @ self._swaps)
+        self._shared, self._shared_changes = shared, shared.add_to(model, self)
+
+    def point(self, columns: Floats) -> Floats:
+        picked, swapped = self._first.copy(), self._others[columns[: len(self._others)] > 0.5]
+        picked[self._options.stratum[swapped]] = swapped
+        return self._options.point(picked, self.near)
+
+    def changes(self, shape: Shape) -> Matrix:
+        return added(self._contributions @ self._swaps, shape.coefficients @ self._shared_changes)
+
+    def at_base(self, shape: Shape) -> Floats:
+        places = self._shared.places
+        of_shared = shape.coefficients[:, places] @ shape.terms.values(self.base)[places]
+        return np.asarray(
+            shape.constant + self._contributions[:, self._first].sum(axis=1) + of_shared
+        )
+
+    def step_effects(self, shape: Shape) -> Floats:
+        return largest_entries(as_matrix(self._contributions @ self._swaps)) / 10
+
+    def add_reciprocals(self, unit: Floats) -> Matrix:
+        inverse = self._options.by_variable(ratio(1.0, self._options.values))
+        return scale_rows(as_matrix(inverse @ self._swaps), 1 / unit)
+
+    def keep_steps_in_order(self) -> None:
+        """Options have no order."""
