@@ -127,7 +127,7 @@ class AttainableLimits:
 
     def _is_feasible(self, compiled: Compiled) -> bool:
         has_priority = compiled.rows_where(
-            lambda block: bool(block.source and block.source.priority)
+            lambda block: block.source is not None and block.source.priority is not None
         )
         kept = compiled.program.hard & ~has_priority
 

@@ -17,14 +17,14 @@ from convalloc.model.compiled import Compiled
 from convalloc.solving.optima.minimax import Minimax
 from convalloc.solving.optima.optimum import Settings
 from convalloc.solving.optima.solve import solve
-from convalloc.solving.program import Solution
+from convalloc.solving.program import Program, Solution
 
 T = TypeVar("T")
 
-_MOST_ROUNDS = 120
+_PATIENCE, _MOST_ROUNDS = 12, 120
 # A row with more slack than this does not shape the answer.
 _SLACK = 1e-6
-_AGREES = 1e-9
+_AGREES, _MOST_CAUTION = 1e-9, 1e-4
 
 
 class Attempt(NamedTuple, Generic[T]):
@@ -38,12 +38,14 @@ class Attempt(NamedTuple, Generic[T]):
 
 def until_exact(compiled: Compiled, work: Callable[[Compiled], Attempt[T]]) -> tuple[Compiled, T]:
     """The work's answer, and the problem as it was fitted for it."""
-    for _ in range(_MOST_ROUNDS):
+    for count in range(_MOST_ROUNDS):
         attempt = work(compiled)
         if attempt.point is None or not compiled.design.is_fitted:
             return compiled, attempt.answer
         following, were_right = compiled.design.refitted(attempt.point.x)
-        if were_right and _agrees(compiled, attempt.point, attempt.has_objective, attempt.miss):
+        # On the edge of the possible, an answer is too sensitive to settle to the last digit.
+        caution = min(_AGREES * 2.0 ** max(count - _PATIENCE, 0), _MOST_CAUTION)
+        if were_right and _agrees(compiled, attempt, caution):
             return compiled, attempt.answer
         compiled = compiled.with_design(following)
     raise SolveError(
@@ -52,21 +54,25 @@ def until_exact(compiled: Compiled, work: Callable[[Compiled], Attempt[T]]) -> t
     )
 
 
-def _agrees(compiled: Compiled, at: Point, has_objective: bool, miss: float) -> bool:
-    exact, x = compiled.exact_at(at.x), compiled.design.completed(at.x)
-    assumed, true = compiled.program.given(at.own), exact.program.given(at.own)
-    sizes, before, after = true.sizes(x), assumed.rows.values(at.x), true.rows.values(x)
-    matters = np.maximum(before, after) > assumed.limit - _SLACK * sizes
+def _agrees(compiled: Compiled, attempt: Attempt[T], caution: float) -> bool:
+    """No row that matters was assumed too low, or approximated too high by more than `caution`."""
+    at = attempt.point
+    assert at is not None
+    fitted, x = compiled.program.given(at.own), compiled.design.completed(at.x)
+    true = compiled.exact_at(x).program.given(at.own)
+
+    def values(program: Program, point: Floats) -> Floats:
+        return np.append(program.rows.values(point), program.value(point))
+
+    assumed, unrelaxed, actual = values(fitted, at.x), values(fitted, x), values(true, x)
+    sizes = np.append(true.sizes(x), true.objective.magnitudes(x).max())
+    is_near = np.maximum(assumed, actual)[:-1] > fitted.limit - _SLACK * sizes[:-1]
+    matters = np.append(is_near & ~compiled.linking_rows, attempt.has_objective)
+    sizes, leeway = np.maximum(sizes, np.abs(assumed)), 1e-3 * attempt.miss
     with np.errstate(invalid="ignore"):
-        errors = ratio(after - before, np.maximum(sizes, np.abs(before)))
-        errors = errors[matters & (after != before) & ~compiled.linking_rows]
-        if has_objective:
-            value, true_value = assumed.value(at.x), true.value(x)
-            errors = np.append(errors, ratio(true_value - value, max(abs(value), abs(true_value))))
-    # A relaxation may be loose where it has no price. An approximation must not be too high either.
-    if compiled.design.approximation is not None:
-        errors = np.abs(errors)
-    return bool((errors <= _AGREES + 1e-3 * miss).all())
+        differs = np.maximum(unrelaxed, actual) - assumed > (_AGREES + leeway) * sizes
+        differs |= np.abs(unrelaxed - actual) > (caution + leeway) * sizes
+    return not (differs & matters).any()
 
 
 def nearest_miss(compiled: Compiled, kept: Flags, answer: T) -> Attempt[T]:

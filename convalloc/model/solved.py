@@ -166,7 +166,8 @@ class Solved:
             return WholeDesign("feasible", softer, softer.objective)
         if self.condition is not None:
             # The bounds hold only under that condition, so they prove no more than it does.
-            answer = replace(answer, bound=-np.inf, proven=False)
+            bound = answer.bound if np.isfinite(answer.bound) else -np.inf
+            answer = replace(answer, bound=bound, proven=False)
         if answer.x is None and np.isposinf(answer.bound):
             return WholeDesign("none_exists")
         bound = max(in_own_units(answer.bound), self.lower_bound)
@@ -174,6 +175,8 @@ class Solved:
             return WholeDesign("none_found", lower_bound=bound)
         audit = self._audit_of(answer)
         value = audit.objective
+        if self.condition is not None and value < self.lower_bound - 1e-6 * abs(value):
+            return WholeDesign("feasible", audit, value)
         status: WholeStatus = "optimal" if answer.proven else "feasible"
         return WholeDesign(status, audit, value, min(bound, value))
 

@@ -66,8 +66,9 @@ def limits_table(
         part["holds"] = violations[block.rows] <= FEASIBILITY
         if block.as_stated is not None:
             part["holds"] = block.as_stated.holds(x)
-            if prices is None:
-                binding[block.rows] = part["slack"] == 0
+            # The limit is on an ordinary cluster's take, and a stratum may have none.
+            is_at_limit = np.isclose(part["value"], part["limit"], 1e-5, 0)
+            binding[block.rows] = is_at_limit & (binding[block.rows] | (prices is None))
         if (held := block.places) is not None:
             forced[held[block.limits == program.upper[held]]] = True
         if block.source is None:

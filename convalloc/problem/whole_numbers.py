@@ -81,7 +81,7 @@ class IntegerDesign(CarriesSizes):
         return self._design().columns_by_label().assign(n=self.n)
 
 
-def whole_sentence(whole: IntegerDesign, subject: str = "", unit: str = "", quota: int = 1) -> str:
+def whole_sentence(whole: IntegerDesign, subject: str = "", unit: str = "", quota: int = 1, condition: str | None = None) -> str:
     kind = "whole numbers" if quota == 1 else f"multiples of {quota:,}"
     advice = "Loosen a limit slightly, or use a maximum in place of an equality."
     if whole.status == "none_exists":
@@ -96,9 +96,11 @@ def whole_sentence(whole: IntegerDesign, subject: str = "", unit: str = "", quot
         reached += f" ({name} {quantity(whole.objective, unit, 6)})"
     if whole.proven:
         return f"{reached}, proved the best possible."
+    if whole.gap is None and condition is not None:
+        return f"{reached}. No bound is known, for the condition fits this problem only roughly."
     if whole.gap is None:
         return f"{reached}, with soft limits giving a little more."
     return (
         f"{reached}, at most {quantity(whole.gap, 'ratio', 2, 1)} above the best possible"
-        f" (bound {quantity(whole.lower_bound, unit, 6, -1)})."
+        f" (bound {quantity(whole.lower_bound, unit, 6, -1)}{', on that condition' * bool(condition)})."
     )

@@ -18,7 +18,7 @@ from functools import cached_property
 
 import numpy as np
 
-from convalloc._arrays import Floats, Ints, matrix, ratio
+from convalloc._arrays import Flags, Floats, Ints, matrix, ratio
 from convalloc.population.clusters.sizes import ClusterList, Split
 from convalloc.solving.shape import Shape
 
@@ -34,6 +34,8 @@ class Bins:
 
     sizes: ClusterList
     split: Split
+    # For each edge of the split: the share of its last wanted move that it took, with its sign.
+    pace: Floats | float = 0.0
 
     @classmethod
     def all_ordinary(cls, sizes: ClusterList) -> "Bins":
@@ -108,6 +110,12 @@ class Bins:
         values[kind, np.arange(len(h))] = most / (1 + between * most / amounts)
         return values
 
+    def _are_exact(self, own: Floats, between: Floats) -> Flags:
+        h = self.sizes.clustered
+        amounts = self.amounts[:, h]
+        bound = (ratio(amounts, own) - ratio(amounts, self.most[:, h])).sum(axis=0)
+        return np.abs(bound - between) <= 1e-11 * between
+
     def following(self, x: Floats) -> "Bins":
         """The bins to use after this answer."""
         sizes, h, strata = self.sizes, self.sizes.clustered, len(self._strata)
@@ -121,7 +129,14 @@ class Bins:
         )
         is_held = own[_ORDINARY] >= self.most[_ORDINARY, h] * (1 - 1e-7)
         chosen_at = ratio(sizes.fraction(h, n), chance_per_unit) * ~is_held
-        take = np.clip(chosen_at, sizes.take_for(h, n, m), sizes.largest[h])
-        ordinary, certain = (edge.copy() for edge in self.split)
-        ordinary[h], certain[h] = sizes.split(h, n, take)
-        return Bins(sizes, Split(ordinary, certain))
+        fitting = sizes.take_for(h, n, m)
+        take = np.clip(chosen_at, fitting, sizes.largest[h])
+        edges = np.array(self.split)
+        wanted = np.array(sizes.split(h, n, take)) - edges[:, h]
+        wanted *= ~self._are_exact(own, sizes.between(h, n, fitting))
+        # An edge that swings back goes half as far, which closes in on its place as bisection does.
+        swings = wanted * self.pace < 0
+        pace = np.where(swings, np.abs(self.pace) / 2, np.minimum(1.25 * np.abs(self.pace), 1.0))
+        pace = np.sign(wanted) * np.where(pace > 0, pace, 1.0)
+        edges[:, h] += (np.sign(wanted) * np.ceil(pace * wanted)).astype(np.intp)
+        return Bins(sizes, Split(edges.min(axis=0), edges[1]), pace)

@@ -9,7 +9,7 @@ quite convex. At one design, it is written as
 
     between * sum N_i^2 (1/p_i - 1)  +  within * N (1/f - 1)
 
-in which `within N = sum N_i S_i^2`, unless that would leave `between` below zero.
+in which `within N = sum N_i S_i^2`, unless that would leave `between` at next to nothing, or below.
 """
 
 from dataclasses import dataclass
@@ -22,6 +22,9 @@ from convalloc._arrays import Floats, Ints, Matrix, matrix, ratio, sums
 from convalloc.population.clusters.sizes import ClusterList
 from convalloc.population.estimands import Estimand
 from convalloc.population.grouping import Grouping
+
+# As a share of `within`. With none at all, free clusters could be as few or as many as you like.
+_LEAST_BETWEEN = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,9 +96,12 @@ class FrameFit:
         first_stage = ratio(first_stage, correction[h])
 
         between = ratio(first_stage - by_pair(spread * (1 / p - 1)), self._list_formula[h])
-        within = by_pair(spread) / sizes.units[h] + np.minimum(between, 0) * self._exchange_rate[h]
+        within, rate = by_pair(spread) / sizes.units[h], self._exchange_rate[h]
+        both = np.maximum(within + between * rate, 0)
+        between = np.maximum(between, _LEAST_BETWEEN * both / (1 + _LEAST_BETWEEN * rate))
+        within = both - between * rate
         shape = (len(grouping), strata)
         return (
-            matrix(np.maximum(between, 0), pair_group, h, shape),
+            matrix(between, pair_group, h, shape),
             matrix(np.maximum(within, 0), pair_group, h, shape),
         )

@@ -65,7 +65,10 @@ def take_rows(takes: Takes, labels: Labels, width: int) -> Iterator[LinkingRows]
     lines, free = takes.lines, ~takes.is_fixed
     sides = [takes.side_line(n) for n in (lines.below, lines.above) if takes.has_bends]
     for name, chosen, sense in (("min_take", free, ">="), ("take", takes.is_fixed, "==")):
-        yield from rows(name, chosen, sense, takes.line(lines.current, takes.least))
+        line = takes.line(lines.current, takes.least)
+        # With every cluster certain, a least take would only repeat the bound on their number.
+        line = line._replace(certain=line.certain + ((line.slope == 0) & free))
+        yield from rows(name, chosen, sense, line)
         for side in sides:
             yield from rows(name, chosen, sense, side, is_side=True)
     greatest = takes.line(lines.current, takes.most)

@@ -24,13 +24,13 @@ class WholeTakes(Menu):
     # All of a design's unknowns, from its stratum, units, clusters and take.
     values_at: Callable[[Ints, Floats, Floats, Floats], list[Floats]]
 
-    def near(self, x: Floats, spread: float, most: int) -> Options:
+    def near(self, x: Floats, spread: Floats, most: int) -> Options:
         sizes, strata = self.takes.sizes, len(self.takes.sizes.units)
         n, m, h = x[:strata], x[strata : 2 * strata], self.takes.strata
         step = np.ones(strata)
         step[h] = n[h] / m[h] + m[h] ** 0.5
         # The clusters are free at first. Where that gives too many designs, both ranges narrow.
-        of_units, of_clusters = np.full(strata, spread), np.full(strata, np.inf)
+        of_units, of_clusters = spread, np.full(strata, np.inf)
         for narrowings in range(_MOST_NARROWINGS + 1):
             reach = step * of_units / spread
             n_low = np.floor(np.maximum(n / (1 + of_units) - reach, 0))

@@ -125,7 +125,7 @@ class ListedClusters(TwoStage):
     def fitted_like(self, other: SamplingDesign) -> "ListedClusters":
         assert isinstance(other, ListedClusters)
         takes = replace(self.takes, last_lines=other.takes.last_lines)
-        return replace(self, takes=takes, bins=other.bins, frame_fit=other.frame_fit)
+        return replace(self, takes=takes, bins=Bins(self.sizes, other.bins.split), frame_fit=other.frame_fit)
 
     def selection(self, x: Floats) -> Selection:
         take = self.columns(x)["take"]

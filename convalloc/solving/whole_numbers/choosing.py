@@ -32,12 +32,13 @@ if TYPE_CHECKING:
 # stratum at least, and those given to branch and bound. Each later round multiplies them.
 _SPREAD, _LISTED, _LISTED_EACH, _CHOSEN = 0.12, 60_000, 40, 600
 _GROWTH = 3
-_MOST_LISTED = 3_000_000
-_USUAL_ROUNDS, _MOST_ROUNDS = 2, 7
+# Unasked, no further round starts once a design is found and so many options have been listed.
+_USUAL_LISTED, _MOST_LISTED = 70_000, 3_000_000
+_MOST_ROUNDS = 7
 # The options of each stratum that are worked out exactly, if the rows are approximate.
-_EXACT_EACH = 30
+_EXACT_EACH, _MOST_EXACT_EACH = 30, 90
 _GOOD_ENOUGH = 2.5e-4
-_MOST_CUTS = 12
+_MOST_CUTS, _MOST_TRIES = 12, 600
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +82,7 @@ class _Search:
         at_optimum = Options(np.arange(self._strata), values, self._x, self._x)
         self._prices = OptionPrices(program, choice.kept, problem, relaxed, at_optimum)
         self._shared = SharedTerms(problem.program.stacked.terms, self._x)
+        self._listed, self._spread = 0, np.full(self._strata, _SPREAD)
         self._rules: CuttingPlanes | None = None
         if program.has_raw:
             from convalloc.solving.whole_numbers import cutting_planes
@@ -95,21 +97,26 @@ class _Search:
             self._round(_GROWTH**count)
             if best.settled or self._budget.seconds == 0:
                 break
-            has_done_enough = count + 1 >= _USUAL_ROUNDS or best.gap <= _GOOD_ENOUGH
             if self._is_exact:
                 continue
-            if (best.x is not None and has_done_enough) or self._budget.spent:
+            if self._budget.spent or best.gap <= _GOOD_ENOUGH:
+                break
+            # Approximate rows give no bound to close in on, and each option costs far more.
+            is_dear = self._choice.exact_at is not None or self._listed > _USUAL_LISTED
+            if best.x is not None and is_dear:
                 break
         return best
 
     def _round(self, scale: int) -> None:
         best, prices = self._best, self._prices
         most = max(min(scale * _LISTED, _MOST_LISTED) // self._strata, _LISTED_EACH)
-        options = self._choice.menu.near(self._x, scale * _SPREAD, most)
+        options = self._choice.menu.near(self._x, self._spread, most)
+        self._listed += len(options)
         contributions = options.contributions(self._problem.program.stacked)
         beyond = prices.beyond(options)
         if self._choice.exact_at is not None:
-            options, contributions = self._worked_out(options, contributions, scale * _EXACT_EACH)
+            if (each := scale * _EXACT_EACH) <= _MOST_EXACT_EACH:
+                options, contributions = self._worked_out(options, contributions, each)
             beyond = 0 * self._x[: self._strata]
         losses = prices.losses(options, contributions)
         least = np.full(self._strata, np.inf)
@@ -118,9 +125,17 @@ class _Search:
         floor = self._bound + floors.sum()
         if self._choice.exact_at is None:
             best.raise_bound(min(floor, best.value))
+        # Only where the list ends too soon to hold every better design does it grow.
+        is_short = np.isinf(least) | (floor + beyond - floors <= best.cutoff)
+        self._spread = np.where(is_short, _GROWTH * self._spread, self._spread)
         if np.isinf(least).any():
             return
 
+        most_chosen = scale * _CHOSEN + 3 * self._strata
+        # Only options that might improve on the best design are compared.
+        hopeful = np.where(floor + losses - floors[options.stratum] <= best.cutoff, losses, np.inf)
+        tries = min(most_chosen // self._strata, _MOST_TRIES)
+        losses[prices.outdone(options, contributions, hopeful, tries)] = np.inf
         ranks = ranks_within(options.stratum, losses)
         self._offer(options.point(np.flatnonzero(ranks == 0), self._x))
         safe = np.where(prices.harms_no_row(options, contributions), losses, np.inf)
@@ -135,7 +150,7 @@ class _Search:
         is_chosen = np.isfinite(added) & ((floor + added <= best.cutoff) | (ranks == 0))
         urgency = np.where(ranks < 2 + scale, -1.0, losses - least[options.stratum])
         order = np.lexsort((ranks, np.where(is_chosen, urgency, np.inf)))
-        is_chosen[order[scale * _CHOSEN + 3 * self._strata :]] = False
+        is_chosen[order[most_chosen:]] = False
         unseen = floor + min(added[~is_chosen].min(initial=np.inf), (beyond - floors).min())
         chosen = np.flatnonzero(is_chosen)
         first = np.flatnonzero(ranks[chosen] == 0)

@@ -71,13 +71,16 @@ class Options:
         variable = terms.denominators.indices[terms.denominators.indptr[term]]
         x = self.values[variable // self.strata_count, own.indices]
         own = with_entries(own, terms.values_at(own.data * x + terms.offsets[term], term))
-        return as_matrix(shape.linear @ self.by_variable(self.values) + shape.coefficients @ own)
+        found = as_matrix(shape.linear @ self.by_variable(self.values) + shape.coefficients @ own)
+        # Looking up an entry of an unsorted row would read the whole row.
+        found.sort_indices()
+        return found
 
 
 class Menu(ABC):
     @abstractmethod
-    def near(self, x: Floats, spread: float, most: int) -> Options:
-        """The options within about this share of x, or less where a stratum has over `most`."""
+    def near(self, x: Floats, spread: Floats, most: int) -> Options:
+        """The options within each stratum's `spread`, a share of x, or less where that gives over `most`."""
 
 
 class Picks:
