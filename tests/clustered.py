@@ -166,7 +166,10 @@ class Survey:
     def best_whole(self, objective, holds):
         """By brute force. Both functions take a design's variances and costs, as rows by strata."""
         parts = [
-            [(self.variance(h, n, m), self.unit_cost[h] * n + self.cluster_cost[h] * m) for n, m in own]
+            [
+                (self.variance(h, n, m), self.unit_cost[h] * n + self.cluster_cost[h] * m)
+                for n, m in own
+            ]
             for h, own in enumerate(map(self.whole_designs, range(len(self.sizes))))
         ]
         designs = np.array(list(itertools.product(*parts))).reshape(-1, len(parts), 2)

@@ -11,7 +11,7 @@ from convalloc.errors import InputError, SolveError
 from convalloc.model.blocks import Block, Point
 from convalloc.model.compiled import Compiled
 from convalloc.model.fitting import Attempt, conditions, nearest_miss, until_exact
-from convalloc.model.loosening import MARGIN, least_loosening
+from convalloc.model.loosening import MARGIN, least_loosening, margin_of
 from convalloc.population.designs.two_stage import TwoStage
 from convalloc.solving.optima.feasibility import Prover
 from convalloc.solving.optima.optimum import Settings
@@ -43,7 +43,7 @@ class AttainableLimits:
         limit = block.limits[row - block.start]
         if abs(value - (tidy := float(f"{value:.8g}"))) <= 1e-12 * abs(value):
             return tidy
-        margin = MARGIN * abs(value or limit) * np.sign(value - limit)
+        margin = margin_of(self._compiled) * abs(value or limit) * np.sign(value - limit)
         # Other limits may leave an equality only this one value.
         if block.sense == "==" and not np.isnan(value) and not self._holds(row, value + 2 * margin):
             return value

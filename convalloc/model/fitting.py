@@ -42,7 +42,9 @@ def until_exact(compiled: Compiled, work: Callable[[Compiled], Attempt[T]]) -> t
         attempt = work(compiled)
         if attempt.point is None or not compiled.design.is_fitted:
             return compiled, attempt.answer
-        following, were_right = compiled.design.refitted(attempt.point.x)
+        # What earlier work learnt of the way to its own answer would only mislead.
+        design = compiled.design if count else compiled.design.fitted_like(compiled.design)
+        following, were_right = design.refitted(attempt.point.x)
         # On the edge of the possible, an answer is too sensitive to settle to the last digit.
         caution = min(_AGREES * 2.0 ** max(count - _PATIENCE, 0), _MOST_CAUTION)
         if were_right and _agrees(compiled, attempt, caution):

@@ -21,6 +21,8 @@ from convalloc.solving.rules.rows import own_variables
 
 # Keeps a loosened problem off the very edge of the possible, where it would have no prices.
 MARGIN = 1e-7
+# An approximation's edge depends a little on the way there.
+_APPROXIMATE_MARGIN = 1e-4
 _MOST_ROUNDS = 30
 # On an edge, a miss of 1e-8 in one limit can buy 1e-4 of another. These shares give that back.
 _EXTRA_SHARES = (0.0, 1e-6, 1e-5, 1e-4, 1e-3)
@@ -30,16 +32,21 @@ TOO_LITTLE_ROOM = (
 )
 
 
+def margin_of(compiled: Compiled) -> float:
+    return MARGIN if compiled.design.approximation is None else _APPROXIMATE_MARGIN
+
+
 @dataclass(frozen=True, eq=False)
 class Loosened:
     amount: float
     point: Point
     # The rows that set the amount.
     critical: Flags
+    margin: float
 
     def share(self, extra: float) -> float:
         """The amount, off the edge and with `extra` added."""
-        return self.amount + MARGIN * (1 + self.amount) + extra
+        return self.amount + self.margin * (1 + self.amount) + extra
 
 
 class Loosener:
@@ -129,7 +136,7 @@ class Loosener:
             if np.isfinite(needed) and not self._is_quotient[holding].any():
                 settled |= bool((by_row[holding] >= needed - same).all())
             if best is None or needed < best.amount:
-                best = Loosened(needed, at, critical)
+                best = Loosened(needed, at, critical, margin_of(compiled))
             if settled or needed <= 0:
                 break
             amount = needed if np.isfinite(needed) else 10 * amount + 1

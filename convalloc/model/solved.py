@@ -200,6 +200,7 @@ class Solved:
             design.completed(self.solution.x),
             exact_at if design.approximation else None,
         )
+        program = exact_at(choice.optimum) if design.approximation else program
         return choose(program, self.solution, choice, self.settings, self.whole)
 
     def _with_priorities_giving_more(self) -> Audit | None:

@@ -26,7 +26,9 @@ def optimal(solved: Solved, whole: IntegerDesign, safety: Safety | None) -> Cont
     lead = [
         f"Optimal{', on the condition below' * bool(proof.condition)}: "
         + sentences.size_and_cost(audit),
-        whole_sentence(whole, statement.minimize.describe(), unit, statement.quota, proof.condition),
+        whole_sentence(
+            whole, statement.minimize.describe(), unit, statement.quota, proof.condition
+        ),
         sentences.dearest(solved),
         *sentences.take_prices(solved),
         *sentences.shortfalls(rows, compiled),

@@ -81,7 +81,13 @@ class IntegerDesign(CarriesSizes):
         return self._design().columns_by_label().assign(n=self.n)
 
 
-def whole_sentence(whole: IntegerDesign, subject: str = "", unit: str = "", quota: int = 1, condition: str | None = None) -> str:
+def whole_sentence(
+    whole: IntegerDesign,
+    subject: str = "",
+    unit: str = "",
+    quota: int = 1,
+    condition: str | None = None,
+) -> str:
     kind = "whole numbers" if quota == 1 else f"multiples of {quota:,}"
     advice = "Loosen a limit slightly, or use a maximum in place of an equality."
     if whole.status == "none_exists":

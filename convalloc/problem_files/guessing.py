@@ -37,6 +37,13 @@ _IDENTIFIER = (
 _CLASS = (
     r"(.*_)?(code|class|band|group|type|region|district|province|county|sector|nace|naics|dom\d)"
 )
+_CLUSTER = (
+    r"(psu|cluster|village|ea|enumeration_area|block|segment|settlement|hamlet|locality|community"
+    r"|municipality|commune)(_?(id|code|name|no|number))?"
+)
+_CLUSTER_SIZE = (
+    rf"{_SIZE}|n|((psu|cluster)_)?(mos|size)|households|hh|dwellings|inhabitants|persons"
+)
 _MOST_VARIABLES, _MOST_CATEGORIES, _MOST_STRATA = 4, 200, 300
 
 
@@ -48,6 +55,8 @@ class Guess:
     groups: list[str]
     # For a table of strata: each variable's keys.
     variables: dict[str, dict[str, Any]] = field(default_factory=dict)
+    # For a design in two stages: the keys of [clusters].
+    clusters: dict[str, Any] = field(default_factory=dict)
     other_variables: list[str] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
 
@@ -56,7 +65,7 @@ def guess(data: pd.DataFrame, strata: list[str]) -> Guess:
     """`strata` are the columns that make strata, if the user named them."""
     columns = _Columns(data)
     ids = list(dict.fromkeys(map(columns.table.resolve, strata)))
-    guessed = _as_strata(columns, ids) or _as_frame(columns, ids)
+    guessed = _as_clusters(columns, ids) or _as_strata(columns, ids) or _as_frame(columns, ids)
     used = [*guessed.groups, *np.ravel(guessed.keys.get("id", []))]
     guessed.notices = [text for column, text in columns.spoilt.items() if column not in used]
     return guessed
@@ -164,6 +173,20 @@ def _summaries(columns: _Columns) -> dict[str, dict[str, Any]]:
         for name, keys in found.items()
         if "sd" in keys or "proportion" in keys
     }
+
+
+def _as_clusters(columns: _Columns, strata: list[str]) -> Guess | None:
+    """A list of clusters has their codes, their sizes, and something to group them by."""
+    code = _named(_CLUSTER, [column for column in columns.distinct if column not in strata])
+    size = _named(_CLUSTER_SIZE, [c for c in columns.within(ranges.COUNT) if c != code])
+    if code is None or size is None or _summaries(columns):
+        return None
+    groups = columns.categories([code, size, *columns.fieldwork.values()])
+    strata = strata or [own for own in (_named(_STRATUM, columns.distinct), *groups) if own][:1]
+    if not strata or columns.count([*strata, code]) < len(columns.table):
+        return None
+    keys = {"strata": strata, "size": size, **columns.fieldwork}
+    return Guess("cells", keys, list(dict.fromkeys([*strata, *groups])), clusters={"id": code})
 
 
 def _as_strata(columns: _Columns, ids: list[str]) -> Guess | None:

@@ -12,7 +12,8 @@ from convalloc._words import counted, number, printable
 from convalloc.errors import DataError, InputError, listing
 from convalloc.measures.base import Formula
 from convalloc.measures.precision import CV, SE
-from convalloc.population.strata import Strata, population_of
+from convalloc.population.strata import Strata, design_of, population_of
+from convalloc.population.clusters.clustering import Clustering
 from convalloc.problem_files.guessing import Guess, guess
 from convalloc.problem_files.toml_text import assignments, key_text
 from convalloc.tables.files import read_table
@@ -29,6 +30,13 @@ _COMMENTS = {
     "missing": "empty cells take their stratum's mean and variance",
 }
 _STAND_IN = {"share": {"proportion": 0.5}}
+_USUAL_ICC, _USUAL_CLUSTERS = {"icc": 0.05}, {"cost": 10, "min_take": 10}
+_CLUSTER_COMMENTS = {
+    "id": "clusters are drawn first, in proportion to their sizes",
+    "cost": "per sampled cluster, on top of its units: put your own here",
+    "min_take": "the fewest units in a sampled cluster",
+    "icc": "how alike the units of one cluster are, from 0 to 1: put your own here",
+}
 
 
 @dataclass(frozen=True)
@@ -55,14 +63,19 @@ def starter(data: Path, target: Path, ids: list[str], reading: dict[str, Any]) -
         "",
         f"[{guessed.section}]",
         *assignments(source, _COMMENTS),
+        *_clusters(guessed),
         *_variables(guessed),
         "",
         "[minimize]",
-        *assignments({"measure": "cost" if np.ptp(strata.cost) else "sample_size"}),
+        *assignments(
+            {"measure": "cost" if np.ptp(strata.cost) or guessed.clusters else "sample_size"}
+        ),
         *_limits(strata, guessed.groups[0] if guessed.groups else "stratum"),
     ]
     units = counted(int(strata.size.sum()), "unit")
     kind = f"a frame of {units} in" if guessed.section == "frame" else f"a table of {units} in"
+    if guessed.clusters:
+        kind = f"a list of {counted(len(population_of(strata).cells.counts), 'cluster')} with {units} in"
     summary = f"It reads {kind} {counted(len(strata), 'stratum', 'strata')}"
     summary += f", for {listing(strata.variables)}." if strata.variables else ", with no variable."
     return Starter("\n".join(lines) + "\n", summary, (*others, *guessed.notices, *strata.notices))
@@ -91,6 +104,13 @@ def _likeliest_sheet(
 
 def _strata(table: pd.DataFrame, guessed: Guess) -> Strata:
     """The strata, with the guess completed by what they turn out to need."""
+    if guessed.clusters:
+        guessed.clusters |= _USUAL_CLUSTERS
+        guessed.variables = {name: own | _USUAL_ICC for name, own in _STAND_IN.items()}
+        clusters = Clustering(**guessed.clusters)
+        return Strata.from_cells(
+            table, variables=guessed.variables, clusters=clusters, **guessed.keys
+        )
     if guessed.section == "strata":
         guessed.variables = guessed.variables or dict(_STAND_IN)
         return Strata(table, variables=guessed.variables, **guessed.keys)
@@ -101,17 +121,23 @@ def _strata(table: pd.DataFrame, guessed: Guess) -> Strata:
     return strata
 
 
+def _clusters(guessed: Guess) -> list[str]:
+    if not guessed.clusters:
+        return []
+    return ["", "[clusters]", *assignments(guessed.clusters, _CLUSTER_COMMENTS)]
+
+
 def _variables(guessed: Guess) -> list[str]:
     lines = []
     if guessed.other_variables:
         lines.append(printable(f"# Other numeric columns: {listing(guessed.other_variables, 20)}"))
     for name, keys in guessed.variables.items():
         lines.append("")
-        if guessed.variables == _STAND_IN:
+        if guessed.variables == _STAND_IN or guessed.clusters:
             lines.append(
                 "# No column holds standard deviations, so plan for the hardest proportion."
             )
-        lines += [f"[variables.{key_text(name)}]", *assignments(keys)]
+        lines += [f"[variables.{key_text(name)}]", *assignments(keys, _CLUSTER_COMMENTS)]
     return lines
 
 
@@ -125,6 +151,8 @@ def _limits(strata: Strata, group: str) -> list[str]:
         )
         return ["", comment, "[[constraint]]", *assignments(share | {"min": _round_up(fraction)})]
     modest = np.minimum(np.maximum(strata.size * fraction, 2), strata.size)
+    design = design_of(strata)
+    modest = design.point_from({"n": modest, "take": np.full(len(strata), 10.0)})
     lines = []
     for name in strata.variables:
         try:

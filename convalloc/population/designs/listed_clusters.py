@@ -8,7 +8,8 @@ import numpy as np
 
 from convalloc._arrays import Floats, Ints, same_label, scale_columns
 from convalloc.population.clusters.bins import BIN_NAMES, Bins
-from convalloc.population.clusters.hajek import FrameFit
+from convalloc.population.clusters.hajek import ClusterTotals, FrameDesign
+from convalloc.population.clusters.frame_fit import FrameFit
 from convalloc.population.clusters.selection import Listing, Selection
 from convalloc.population.clusters.sizes import ClusterList
 from convalloc.population.designs.base import Drawn, LinkingRows, SamplingDesign, Unknown
@@ -31,9 +32,8 @@ class ListedClusters(TwoStage):
 
     listing: Listing
     bins: Bins
-    # For variables with no icc: the design at which the form is fitted, and the way there.
+    # For variables with no icc.
     frame_fit: FrameFit | None = None
-    progress: Extrapolation | None = None
 
     formula = (
         "V_g = sum_h deff_h S_gh^2"
@@ -58,11 +58,12 @@ class ListedClusters(TwoStage):
         if estimand.variable in self.population.iccs:
             return super()._components(estimand, grouping, z)
         assert self.listing.cluster_of_cell is not None
-        between, within = self._fit.components(estimand, grouping, self.listing.cluster_of_cell)
+        totals = ClusterTotals(self.sizes, self.listing.cluster_of_cell, estimand, grouping)
+        between, within, constant = map(totals.as_matrix, self._fit.components(totals))
         variances = stratum_variances(z, grouping, self.population.size)
         # Respondents share their stratum's weight, so those lost vary as all its units do.
         in_one_stage = scale_columns(variances, 1.0 * ~self.has_two_stages)
-        return Components(between, within + in_one_stage, variances)
+        return Components(between, within + in_one_stage, variances, constant)
 
     @cached_property
     def _fit(self) -> FrameFit:
@@ -72,7 +73,7 @@ class ListedClusters(TwoStage):
         h, takes, (n, m) = self.sizes.clustered, self.takes, np.zeros((2, len(self.population)))
         m[h] = np.maximum(takes.fewest_clusters, np.sqrt(takes.count))
         n[h] = self.sizes.units_for(h, m[h], np.clip(10.0, takes.least, takes.most))
-        return FrameFit(self.sizes, n, m)
+        return FrameFit(FrameDesign(self.sizes, n, m))
 
     def linking_rows(self) -> tuple[LinkingRows, ...]:
         shape, limits = self.bins.rows()
@@ -98,34 +99,30 @@ class ListedClusters(TwoStage):
         if self.population.moments.keys() <= self.population.iccs.keys():
             return None
         return (
-            "the frame's own variance (Hájek's) is approximated by an intraclass correlation for"
-            " each stratum and estimate, fitted so that the two agree at this design"
+            "the frame's own variance (Hájek's) is approximated by a convex formula, fitted to its"
+            " value at this design and to its slopes nearby"
         )
 
     def exact_at(self, x: Floats) -> "ListedClusters":
         if self.approximation is None:
             return self
-        return replace(self, frame_fit=FrameFit(self.sizes, self.units(x), self.clusters(x)))
+        at = FrameDesign(self.sizes, self.units(x), self.clusters(x))
+        return replace(self, frame_fit=FrameFit(at))
 
     def refitted(self, x: Floats) -> tuple["ListedClusters", bool]:
         takes, were_right = self.takes.following(*self.in_two_stages(x))
         following = replace(self, takes=takes, bins=self.bins.following(x))
         if self.approximation is None:
             return following, were_right
-        # The fit and its answer must agree, which extrapolation reaches in far fewer rounds.
-        h, fit = self.sizes.clustered, self._fit
-        given = np.log(np.maximum(np.concatenate([fit.n[h], fit.m[h]]), 1e-9))
-        found = np.log(np.maximum(np.concatenate(self.in_two_stages(x)), 1e-9))
-        progress = (self.progress or Extrapolation()).after(given, found)
-        n, m = np.zeros((2, len(self.population)))
-        n[h], m[h] = np.split(np.exp(progress.next_guess), 2)
-        frame_fit = FrameFit(self.sizes, n, m)
-        return replace(following, frame_fit=frame_fit, progress=progress), were_right
+        frame_fit = self._fit.following(self.units(x), self.clusters(x))
+        return replace(following, frame_fit=frame_fit), were_right
 
     def fitted_like(self, other: SamplingDesign) -> "ListedClusters":
         assert isinstance(other, ListedClusters)
         takes = replace(self.takes, last_lines=other.takes.last_lines)
-        return replace(self, takes=takes, bins=Bins(self.sizes, other.bins.split), frame_fit=other.frame_fit)
+        frame_fit = other.frame_fit and other.frame_fit.afresh()
+        bins = Bins(self.sizes, other.bins.split)
+        return replace(self, takes=takes, bins=bins, frame_fit=frame_fit)
 
     def selection(self, x: Floats) -> Selection:
         take = self.columns(x)["take"]

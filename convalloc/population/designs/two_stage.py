@@ -40,11 +40,12 @@ COUNT_GIVES_NO_DRAW = (
 
 
 class Components(NamedTuple):
-    """Groups by strata: variances of a unit, which multiply the three parts of the formula."""
+    """Groups by strata: variances of a unit, which multiply the formula's three parts, and the rest."""
 
     between: Matrix
     within: Matrix
     of_response: Matrix
+    constant: Matrix
 
 
 class BetweenTerms(NamedTuple):
@@ -181,14 +182,14 @@ class TwoStage(SamplingDesign):
         coefficients.eliminate_zeros()
         picked = self.picking(np.concatenate([np.arange(strata), between.places])).linear
         terms = Terms(picked, np.zeros(count), np.concatenate([size, between.anchors]))
-        constant = np.asarray(own.of_response @ (size * lost))
+        constant = np.asarray(own.of_response @ (size * lost) + own.constant.sum(axis=1))
         return Shape(constant, zeros(len(grouping), self.width), coefficients, terms)
 
     def _components(self, estimand: Estimand, grouping: Grouping, z: Linearised) -> Components:
         variances = stratum_variances(z, grouping, self.population.size)
         icc = self.population.iccs[estimand.variable] * self.has_two_stages
         within = scale_columns(variances, 1 - icc)
-        return Components(scale_columns(variances, icc), within, within)
+        return Components(scale_columns(variances, icc), within, within, zeros(*within.shape))
 
     def _between_terms(self) -> BetweenTerms:
         h = self.sizes.clustered
