@@ -41,6 +41,7 @@ nav:
   - Go further:
       - what-if.md
       - comparing.md
+      - two-stages.md
       - small-areas.md
       - custom.md
       - drawing.md

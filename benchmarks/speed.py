@@ -111,15 +111,35 @@ def with_rules(cap: float) -> None:
             line(f"{int(name):,}", kind, *figures)
 
 
+def with_clusters(cap: float) -> None:
+    heading("Clusters", "Method", "Seconds", "Peak MB", "Cost", "Whole numbers: seconds, gap")
+    for count, method in (
+        (10**4, "own"),
+        (10**4, "plain"),
+        (10**5, "own"),
+        (10**5, "plain"),
+        (10**6, "own"),
+    ):
+        run = job(cap, "clusters", method, count)
+        name = "convalloc" if method == "own" else "one unknown per cluster, Clarabel"
+        if "failure" in run:
+            line(f"{count:,}", name, run["failure"], "", "", "")
+            continue
+        whole = f"{run['whole']:.2g}, {run['gap']:.3%}" if "gap" in run else ""
+        figures = f"{run['seconds']:.3g}", f"{run['megabytes']:,.0f}", f"{run['objective']:,.0f}"
+        line(f"{count:,}", name, *figures, whole)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cap", type=float, default=120, help="seconds allowed for each process")
     parser.add_argument("--quick", action="store_true", help="only the two smallest cases")
     parser.add_argument("--rules", action="store_true", help="time problems with rules instead")
+    parser.add_argument("--clusters", action="store_true", help="time two-stage problems instead")
     options = parser.parse_args()
     print(f"{platform.platform()}, {os.cpu_count()} cores, Python {platform.python_version()}")
-    if options.rules:
-        with_rules(options.cap)
+    if options.rules or options.clusters:
+        (with_rules if options.rules else with_clusters)(options.cap)
         return
     names = ["schools", "1000", "10000", "100000", "1000000"]
     found = side_by_side(names[:2] if options.quick else names, options.cap)

@@ -134,7 +134,7 @@ class Survey:
                 m, size = cp.Variable(), N / self.M[h] or np.inf
                 between = cp.inv_pos(m) - 1 / self.M[h]
                 rules += [n >= min(least, size) * m, m <= min(self.M[h], N)]
-                rules += [n <= min(most, size, 1e7) * m]
+                rules += [n <= min(most, size, N) * m]
             rules += [n <= N, n >= min(2, N), m >= min(self.keys.get("min_clusters", 2), self.M[h])]
             within = cp.inv_pos(share) / (self.response[h] * near[h]) - 1 / N
             parts = self.icc[h] * between + (1 - self.icc[h]) * within

@@ -13,6 +13,7 @@ import pandas as pd
 
 import convalloc as ca
 from benchmarks.timing import cases
+from benchmarks.timing.clusters import Areas
 from benchmarks.timing.methods import METHODS, k_form, worst_violation
 
 
@@ -96,6 +97,21 @@ def conflict(name: str, share: str) -> dict[str, Any]:
     seconds, table = fastest(lambda: cases.named_case(name), capped)
     rows = int((~least.constraints["implied"]).sum()) + 1
     return {"solves": seconds / one, "seconds": seconds, "rows": rows, "members": len(table)}
+
+
+def clusters(method: str, count: str) -> dict[str, Any]:
+    """From the two tables to the optimum. Whole numbers are timed apart."""
+    areas = Areas.random(int(count))
+    if method == "plain":
+        import cvxpy  # noqa: F401 (imports are not part of a solve)
+
+        seconds, cost = fastest(lambda: areas, Areas.in_plain_cvxpy)
+        return {"seconds": seconds, "objective": cost}
+    seconds, result = fastest(lambda: areas, Areas.solve)
+    start = time.perf_counter()
+    gap = result.integer.gap
+    whole = time.perf_counter() - start
+    return {"seconds": seconds, "objective": result.objective, "whole": whole, "gap": gap}
 
 
 if __name__ == "__main__":

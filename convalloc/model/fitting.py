@@ -10,7 +10,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from convalloc._arrays import Flags, Floats, ratio
+from convalloc._arrays import Flags, Floats
 from convalloc.errors import SolveError
 from convalloc.model.blocks import Point
 from convalloc.model.compiled import Compiled

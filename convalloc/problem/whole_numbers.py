@@ -106,7 +106,8 @@ def whole_sentence(
         return f"{reached}. No bound is known, for the condition fits this problem only roughly."
     if whole.gap is None:
         return f"{reached}, with soft limits giving a little more."
+    proviso = ", on that condition" * bool(condition)
     return (
         f"{reached}, at most {quantity(whole.gap, 'ratio', 2, 1)} above the best possible"
-        f" (bound {quantity(whole.lower_bound, unit, 6, -1)}{', on that condition' * bool(condition)})."
+        f" (bound {quantity(whole.lower_bound, unit, 6, -1)}{proviso})."
     )

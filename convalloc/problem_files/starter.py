@@ -12,8 +12,8 @@ from convalloc._words import counted, number, printable
 from convalloc.errors import DataError, InputError, listing
 from convalloc.measures.base import Formula
 from convalloc.measures.precision import CV, SE
-from convalloc.population.strata import Strata, design_of, population_of
 from convalloc.population.clusters.clustering import Clustering
+from convalloc.population.strata import Strata, design_of, population_of
 from convalloc.problem_files.guessing import Guess, guess
 from convalloc.problem_files.toml_text import assignments, key_text
 from convalloc.tables.files import read_table
@@ -75,7 +75,8 @@ def starter(data: Path, target: Path, ids: list[str], reading: dict[str, Any]) -
     units = counted(int(strata.size.sum()), "unit")
     kind = f"a frame of {units} in" if guessed.section == "frame" else f"a table of {units} in"
     if guessed.clusters:
-        kind = f"a list of {counted(len(population_of(strata).cells.counts), 'cluster')} with {units} in"
+        listed = counted(len(population_of(strata).cells.counts), "cluster")
+        kind = f"a list of {listed} with {units} in"
     summary = f"It reads {kind} {counted(len(strata), 'stratum', 'strata')}"
     summary += f", for {listing(strata.variables)}." if strata.variables else ", with no variable."
     return Starter("\n".join(lines) + "\n", summary, (*others, *guessed.notices, *strata.notices))

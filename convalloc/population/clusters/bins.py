@@ -114,7 +114,7 @@ class Bins:
         h = self.sizes.clustered
         amounts = self.amounts[:, h]
         bound = (ratio(amounts, own) - ratio(amounts, self.most[:, h])).sum(axis=0)
-        return np.abs(bound - between) <= 1e-11 * between
+        return np.isclose(bound, between, 1e-11, 0)
 
     def following(self, x: Floats) -> "Bins":
         """The bins to use after this answer."""

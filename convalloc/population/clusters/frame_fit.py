@@ -74,7 +74,7 @@ class FrameFit:
         sizes, h = self.at.sizes, self.at.sizes.clustered
 
         def logs(units: Floats, clusters: Floats) -> Floats:
-            return np.log(np.maximum(np.concatenate([units[h], clusters[h]]), 1e-9))
+            return np.asarray(np.log(np.maximum(np.append(units[h], clusters[h]), 1e-9)))
 
         progress = Extrapolation() if self.rounds == _ROUNDS_WITH_SLOPES else self.progress
         progress = progress.after(logs(self.at.n, self.at.m), logs(n, m))

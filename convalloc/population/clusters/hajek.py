@@ -81,7 +81,7 @@ class FrameDesign:
 
     @cached_property
     def _chances(self) -> Floats:
-        """The form needs two uncertain clusters, so it is read at least one cluster short of all."""
+        """The form needs two uncertain clusters, so it is read one or more short of them all."""
         count, units = self.sizes.count, self.sizes.units
         m = np.clip(self.m, np.minimum(1.0, count), np.maximum(count - 1, np.minimum(1.0, count)))
         return self.sizes.chances(np.clip(self.n, 1e-9, units * ratio(m, count, 1.0)), m)

@@ -8,8 +8,8 @@ import numpy as np
 
 from convalloc._arrays import Floats, Ints, same_label, scale_columns
 from convalloc.population.clusters.bins import BIN_NAMES, Bins
-from convalloc.population.clusters.hajek import ClusterTotals, FrameDesign
 from convalloc.population.clusters.frame_fit import FrameFit
+from convalloc.population.clusters.hajek import ClusterTotals, FrameDesign
 from convalloc.population.clusters.selection import Listing, Selection
 from convalloc.population.clusters.sizes import ClusterList
 from convalloc.population.designs.base import Drawn, LinkingRows, SamplingDesign, Unknown
@@ -17,7 +17,6 @@ from convalloc.population.designs.one_stage import stratum_variances
 from convalloc.population.designs.two_stage import BetweenTerms, Components, TwoStage
 from convalloc.population.estimands import Estimand, Linearised
 from convalloc.population.grouping import Grouping
-from convalloc.solving.fixed_points import Extrapolation
 from convalloc.tables.table import Table
 
 

@@ -40,7 +40,7 @@ COUNT_GIVES_NO_DRAW = (
 
 
 class Components(NamedTuple):
-    """Groups by strata: variances of a unit, which multiply the formula's three parts, and the rest."""
+    """Groups by strata: the multiples of the formula's three parts, and a constant."""
 
     between: Matrix
     within: Matrix

@@ -80,7 +80,7 @@ class Options:
 class Menu(ABC):
     @abstractmethod
     def near(self, x: Floats, spread: Floats, most: int) -> Options:
-        """The options within each stratum's `spread`, a share of x, or less where that gives over `most`."""
+        """The options within a `spread`, a share of x, but no more than `most` to a stratum."""
 
 
 class Picks:
