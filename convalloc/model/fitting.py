@@ -10,7 +10,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from convalloc._arrays import Flags, Floats
+from convalloc._arrays import Flags, Floats, Labels, same_label
 from convalloc.errors import SolveError
 from convalloc.model.blocks import Point
 from convalloc.model.compiled import Compiled
@@ -31,6 +31,8 @@ class Attempt(NamedTuple, Generic[T]):
     answer: T
     # Where the rows must be exact for the answer to stand; None if it stands anyway.
     point: Point | None
+    # Those of the programme's rows, if the point is an optimum.
+    multipliers: Floats | None = None
     has_objective: bool = False
     # By what share the limits are missed there. The rows need be no more exact than that asks.
     miss: float = 0.0
@@ -44,7 +46,9 @@ def until_exact(compiled: Compiled, work: Callable[[Compiled], Attempt[T]]) -> t
             return compiled, attempt.answer
         # What earlier work learnt of the way to its own answer would only mislead.
         design = compiled.design if count else compiled.design.fitted_like(compiled.design)
-        following, were_right = design.refitted(attempt.point.x)
+        following, were_right = design.refitted(
+            attempt.point.x, _held(compiled, attempt.multipliers)
+        )
         # On the edge of the possible, an answer is too sensitive to settle to the last digit.
         caution = min(_AGREES * 2.0 ** max(count - _PATIENCE, 0), _MOST_CAUTION)
         if were_right and _agrees(compiled, attempt, caution):
@@ -83,7 +87,7 @@ def nearest_miss(compiled: Compiled, kept: Flags, answer: T) -> Attempt[T]:
         return Attempt(answer, None)
     program, settings = compiled.program, Settings(prefer_dual=True, chained=True)
     stated = kept & compiled.rows_where(lambda block: block.source is not None)
-    restricting = kept & restricting_rows(compiled)
+    restricting = kept & _restricting_rows(compiled)
     # Only the restricting rows can be wrong among those that nobody stated.
     for giving in (stated, stated | restricting):
         if not giving.any():
@@ -92,11 +96,14 @@ def nearest_miss(compiled: Compiled, kept: Flags, answer: T) -> Attempt[T]:
         rest = program.take(np.flatnonzero(kept & ~giving))
         found = solve(replace(rest, objective=minimax.program.objective), settings)
         if isinstance(found, Solution):
-            return Attempt(answer, Point(found.x, found.own), miss=max(min(found.value - 1, 1), 0))
+            multipliers = minimax.weights(found)
+            multipliers[kept & ~giving] = found.multipliers.rows
+            miss = float(np.clip(found.value - 1, 0, 1))
+            return Attempt(answer, Point(found.x, found.own), multipliers, miss=miss)
     return Attempt(answer, None)
 
 
-def restricting_rows(compiled: Compiled) -> Flags:
+def _restricting_rows(compiled: Compiled) -> Flags:
     rows = np.zeros(len(compiled.program.limit), dtype=bool)
     for block in compiled.blocks:
         if block.linking is not None and block.linking.restricting is not None:
@@ -104,12 +111,20 @@ def restricting_rows(compiled: Compiled) -> Flags:
     return rows
 
 
+def _held(compiled: Compiled, multipliers: Floats | None) -> Labels:
+    """The groups of the restricting rows that act as lower limits, which an equality need not."""
+    found = [same_label(None, 0)]
+    for block in compiled.blocks:
+        if multipliers is not None and block.linking and block.linking.restricting is not None:
+            own = multipliers[block.rows] * (-1 if block.sense == "==" else 1)
+            found.append(block.groups[block.linking.restricting & (own > 0)])
+    return np.concatenate(found)
+
+
 def conditions(compiled: Compiled, multipliers: Floats) -> str | None:
     """In words, what a proof by these multipliers takes for granted."""
     found = [compiled.design.approximation] if compiled.design.approximation else []
-    # An equality restricts only when it acts as a lower limit.
-    is_lower_limit = np.where(compiled.program.equal, multipliers < 0, multipliers > 0)
-    if (is_lower_limit & restricting_rows(compiled)).any():
+    if len(_held(compiled, multipliers)):
         found.append(
             "where the greatest take binds, the clusters that it exempts as certain are kept as"
             " they are here"

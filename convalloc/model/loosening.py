@@ -43,6 +43,8 @@ class Loosened:
     # The rows that set the amount.
     critical: Flags
     margin: float
+    # Of the rows that do not give.
+    multipliers: Floats
 
     def share(self, extra: float) -> float:
         """The amount, off the edge and with `extra` added."""
@@ -136,7 +138,9 @@ class Loosener:
             if np.isfinite(needed) and not self._is_quotient[holding].any():
                 settled |= bool((by_row[holding] >= needed - same).all())
             if best is None or needed < best.amount:
-                best = Loosened(needed, at, critical, margin_of(compiled))
+                multipliers = np.zeros(len(giving))
+                multipliers[kept & ~giving] = found.multipliers.rows
+                best = Loosened(needed, at, critical, margin_of(compiled), multipliers)
             if settled or needed <= 0:
                 break
             amount = needed if np.isfinite(needed) else 10 * amount + 1
@@ -220,6 +224,6 @@ def least_loosening(
         loosened = loosener.least(fitted.limits, kept, giving)
         if isinstance(loosened, Verdict):
             return nearest_miss(fitted, kept & ~giving, (loosener, None))
-        return Attempt((loosener, loosened), loosened.point)
+        return Attempt((loosener, loosened), loosened.point, loosened.multipliers)
 
     return until_exact(compiled, work)[1]

@@ -58,7 +58,7 @@ def solve_model(
         solved = Solved(fitted, in_force, outcome, settings, whole, max_conflicts)
         if isinstance(outcome, Solution):
             start = outcome.multipliers
-            return Attempt(solved, Point(outcome.x, outcome.own), has_objective=True)
+            return Attempt(solved, Point(outcome.x, outcome.own), start.rows, has_objective=True)
         if solved.gave_way:
             # Limits give way only to a design that meets the hard ones, so this is no conflict.
             raise SolveError(TOO_LITTLE_ROOM)

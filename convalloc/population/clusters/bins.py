@@ -26,6 +26,8 @@ BIN_NAMES = ("small", "ordinary", "certain")
 _SMALL, _ORDINARY, _CERTAIN = range(3)
 # A point has the units and the clusters first.
 _FIRST_KIND = 2
+# Bins that have been wrong this often follow the mean of the answers, and no longer the last.
+_QUICK_ROUNDS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,8 +36,9 @@ class Bins:
 
     sizes: ClusterList
     split: Split
-    # For each edge of the split: the share of its last wanted move that it took, with its sign.
-    pace: Floats | float = 0.0
+    # For the strata with two stages: how often these bins were wrong, and a mean of their answers.
+    misses: Floats | float = 0.0
+    centre: Floats | float = 0.0
 
     @classmethod
     def all_ordinary(cls, sizes: ClusterList) -> "Bins":
@@ -114,29 +117,37 @@ class Bins:
         h = self.sizes.clustered
         amounts = self.amounts[:, h]
         bound = (ratio(amounts, own) - ratio(amounts, self.most[:, h])).sum(axis=0)
-        return np.isclose(bound, between, 1e-11, 0)
+        return np.asarray(np.isclose(bound, between, 1e-11, 0))
+
+    def _take_chosen_at(self, own: Floats, f: Floats) -> Floats:
+        """The take at which a bin that is off its bounds has these unknowns; 0 if there is none."""
+        h = self.sizes.clustered
+        counts, (small, certain) = self._counts[:, h], self._marginal_sizes
+        units = counts * np.array([small[h], np.zeros(len(h)), certain[h]])
+        units[_ORDINARY] = self._totals(1)[_ORDINARY, h]
+        is_free = own < self.most[:, h] * (1 - 1e-7)
+        is_free[_SMALL] &= own[_SMALL] > counts[_SMALL] * f * (1 + 1e-7)
+        return np.asarray((ratio(f * units, own) * is_free).max(axis=0))
 
     def following(self, x: Floats) -> "Bins":
         """The bins to use after this answer."""
         sizes, h, strata = self.sizes, self.sizes.clustered, len(self._strata)
         n, m, own = x[h], x[strata + h], x[self.places[:, h]]
-        # Too many certain clusters make a far looser bound than too few. So of the take that fits
-        # the answer, and the one at which its own unknowns were chosen, the larger is used.
-        chance_per_unit = np.where(
-            self._counts[_ORDINARY, h] > 0,
-            ratio(own[_ORDINARY], self._totals(1)[_ORDINARY, h]),
-            ratio(own[_CERTAIN], (self._counts[_CERTAIN] * self._marginal_sizes[1])[h]),
-        )
-        is_held = own[_ORDINARY] >= self.most[_ORDINARY, h] * (1 - 1e-7)
-        chosen_at = ratio(sizes.fraction(h, n), chance_per_unit) * ~is_held
-        fitting = sizes.take_for(h, n, m)
-        take = np.clip(chosen_at, fitting, sizes.largest[h])
+        fitting, chosen = sizes.take_for(h, n, m), self._take_chosen_at(own, sizes.fraction(h, n))
+        chosen = np.minimum(np.where(chosen > 0, chosen, fitting), sizes.largest[h])
+        # Too many small or certain clusters make a far looser bound than too few. So each edge
+        # follows the take that fits the answer or the one behind it, whichever gives fewer.
+        ordinary = sizes.split(h, n, np.minimum(fitting, chosen)).ordinary
+        certain = sizes.split(h, n, np.maximum(fitting, chosen)).certain
+        is_wrong = ~self._are_exact(own, sizes.between(h, n, fitting))
+        misses = self.misses + is_wrong
+
+        # The right bins for a point have its true slopes, so their answer shows a way downhill.
+        # Ever shorter steps along those ways reach the optimum's bins. Jumps can go in circles.
+        share = np.where(is_wrong, 1 / np.maximum(misses - _QUICK_ROUNDS + 1, 1), 1.0)
+        centre = self.centre + share * (np.array([n, m]) - self.centre)
+        at_centre = sizes.split(h, centre[0], sizes.take_for(h, *centre))
+        wanted = np.where(misses < _QUICK_ROUNDS, [ordinary, certain], at_centre)
         edges = np.array(self.split)
-        wanted = np.array(sizes.split(h, n, take)) - edges[:, h]
-        wanted *= ~self._are_exact(own, sizes.between(h, n, fitting))
-        # An edge that swings back goes half as far, which closes in on its place as bisection does.
-        swings = wanted * self.pace < 0
-        pace = np.where(swings, np.abs(self.pace) / 2, np.minimum(1.25 * np.abs(self.pace), 1.0))
-        pace = np.sign(wanted) * np.where(pace > 0, pace, 1.0)
-        edges[:, h] += (np.sign(wanted) * np.ceil(pace * wanted)).astype(np.intp)
-        return Bins(sizes, Split(edges.min(axis=0), edges[1]), pace)
+        edges[:, h] = np.where(is_wrong, wanted, edges[:, h])
+        return Bins(sizes, Split(*edges), misses, centre)

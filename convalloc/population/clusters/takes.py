@@ -21,6 +21,7 @@ from convalloc.population.clusters.sizes import ClusterList, ClusterSizes, Line
 
 # A limit holds within the first share. Within the second, a point is on a bend or on a limit.
 _HOLDS, _ON = 2e-9, 1e-7
+_MOST_TURNS = 3
 
 
 class Lines(NamedTuple):
@@ -33,8 +34,8 @@ class Lines(NamedTuple):
     current: Floats
     below: Floats
     above: Floats
-    # The certain clusters before the bend at which a fixed take last tried the other line.
-    turned_at: Floats
+    # How often a fixed take has gone over to the other line, since it came to this bend.
+    turns: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +93,9 @@ class Takes:
     @cached_property
     def lines(self) -> Lines:
         nothing = np.full(len(self.strata), np.nan)
-        return self.last_lines or Lines(np.zeros(len(nothing)), nothing, nothing, nothing)
+        return self.last_lines or Lines(
+            np.zeros(len(nothing)), nothing, nothing, np.zeros(len(nothing))
+        )
 
     def line(self, n: Floats, take: Floats) -> Line:
         return self.sizes.line(self.strata, n, take)
@@ -124,17 +127,22 @@ class Takes:
         is_rounded = (n % 1 == 0) & (m % 1 == 0) & (np.abs(sizes.units_for(h, m, whole) - n) < 1)
         return np.where(is_rounded, whole, take)
 
-    def following(self, n: Floats, m: Floats) -> tuple["Takes", bool]:
-        """The lines to use after this answer, and whether it already stands on the right ones."""
+    def following(self, n: Floats, m: Floats, is_held: Flags) -> tuple["Takes", bool]:
+        """The lines to use after this answer, and whether it already stands on the right ones.
+
+        `is_held` says where the answer would gain from a greater take.
+        """
         old, lower, higher = self.lines, n * (1 - _ON), n * (1 + _ON)
         current, before, after = (self.line(at, self.least) for at in (old.current, lower, higher))
         stays = (current.certain == before.certain) | (current.certain == after.certain)
         is_wrong = m > self.line(n, self.least).at(n) * (1 + _HOLDS)
         touching = np.where(stays & ~is_wrong, old.current, n)
 
-        # On a bend, a fixed take is best only if it stays there under either line.
+        # A fixed take that is held on a bend gains from the other line, unless a bound ties.
         on_bend = stays & (before.certain != after.certain) & self.is_fixed & self.is_capped
-        turns = on_bend & (old.turned_at != before.certain)
+        # After a turn, the current line touches at its bend.
+        earlier = old.turns * np.isclose(old.current, n, 10 * _ON, 0)
+        turns = on_bend & is_held & (earlier < _MOST_TURNS)
         other = np.where(current.certain == before.certain, higher, lower)
         touching = np.where(turns, other, touching)
 
@@ -147,5 +155,5 @@ class Takes:
         moved = self.line(touching, self.least).certain - current.certain
         below = np.where(moved > 0, old.current, np.where(old.below < touching, old.below, np.nan))
         above = np.where(moved < 0, old.current, np.where(old.above > touching, old.above, np.nan))
-        lines = Lines(touching, below, above, np.where(on_bend, before.certain, np.nan))
+        lines = Lines(touching, below, above, earlier + turns)
         return replace(self, last_lines=lines), not (is_wrong | turns | is_eased).any()

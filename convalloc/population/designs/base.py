@@ -138,8 +138,11 @@ class SamplingDesign(ABC):
         """The same unknowns and linking rows, with variances that are exact at `completed(x)`."""
         return self
 
-    def refitted(self, x: Floats) -> tuple["SamplingDesign", bool]:
-        """The design to try after this answer, and whether its linking rows were right for it."""
+    def refitted(self, x: Floats, held: Labels) -> tuple["SamplingDesign", bool]:
+        """The design to try after this answer, and whether its linking rows were right for it.
+
+        `held` are the groups of the restricting rows that hold the answer back.
+        """
         return self, True
 
     def fitted_like(self, other: "SamplingDesign") -> "SamplingDesign":

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
-from convalloc._arrays import Floats, Ints, same_label, scale_columns
+from convalloc._arrays import Floats, Ints, Labels, same_label, scale_columns
 from convalloc.population.clusters.bins import BIN_NAMES, Bins
 from convalloc.population.clusters.frame_fit import FrameFit
 from convalloc.population.clusters.hajek import ClusterTotals, FrameDesign
@@ -108,8 +109,9 @@ class ListedClusters(TwoStage):
         at = FrameDesign(self.sizes, self.units(x), self.clusters(x))
         return replace(self, frame_fit=FrameFit(at))
 
-    def refitted(self, x: Floats) -> tuple["ListedClusters", bool]:
-        takes, were_right = self.takes.following(*self.in_two_stages(x))
+    def refitted(self, x: Floats, held: Labels) -> tuple["ListedClusters", bool]:
+        is_held = pd.Index(self.population.labels[self.sizes.clustered]).isin(held)
+        takes, were_right = self.takes.following(*self.in_two_stages(x), is_held)
         following = replace(self, takes=takes, bins=self.bins.following(x))
         if self.approximation is None:
             return following, were_right
