@@ -14,8 +14,9 @@ import pandas as pd
 from convalloc.errors import DataError, InputError, MissingExtraError
 from convalloc.tables.formats.decimal_mark import find_decimal
 from convalloc.tables.formats.delimited import read_delimited
+from convalloc.tables.formats.r_data import read_r
 from convalloc.tables.formats.spreadsheets import read_spreadsheet
-from convalloc.tables.formats.statistical import read_arrow, read_r, read_readstat
+from convalloc.tables.formats.statistical import read_arrow, read_readstat
 from convalloc.tables.reading import Reading
 from convalloc.tables.table import ORIGIN
 from convalloc.tables.text import as_path, read_bytes
@@ -35,6 +36,7 @@ _SIGNATURES = {
     "bzip2": rb"BZh\d1AY",
     "xz": rb"\xfd7zXZ",
     "pdf": rb"%PDF-",
+    "tar": rb".{257}ustar[ \x00]{1,2}[0\x00]",
 }
 _DECOMPRESS: dict[str, Callable[[bytes], bytes]] = {
     "gzip": gzip.decompress,
@@ -42,6 +44,14 @@ _DECOMPRESS: dict[str, Callable[[bytes], bytes]] = {
     "xz": lzma.decompress,
 }
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
+_MOST_WRAPPINGS = 3
+_NO_FILE = re.compile(r"/$|(^|/)(\.|__MACOSX/|Thumbs\.db$)")
+_TABLE_NAME = re.compile(
+    r"\.([ct]sv|txt|tab|dat|xls[xmb]?|ods|parquet|feather|sas7bdat|xpt|dta|z?sav|por|rd[as]|rdata)"
+    r"(\.gz)?$",
+    re.IGNORECASE,
+)
+_ABOUT_THE_DATA = re.compile(r"(read.?me|licen[cs]e|meta.?data|codebook)[^/]*$", re.IGNORECASE)
 
 
 def read_table(
@@ -62,7 +72,8 @@ def read_table(
 
     Args:
         path: The file.
-        sheet: The name of a sheet or of an R data frame, or its place, counted from 1.
+        sheet: The name of a sheet, an R data frame, a SAS data set or a file in a zip archive; or
+            its place, counted from 1.
         encoding: The text's encoding, such as "cp1250".
         delimiter: The character between cells, or "tab".
         decimal: The decimal mark: "." or ",".
@@ -79,7 +90,7 @@ def read_table(
     decimal = decimal or find_decimal(table, reading)
     origin = {"source": reading.name, "decimal": decimal, "notices": tuple(reading.notices)}
     origin |= {"usual_decimal": reading.usual_decimal, "paths": (os.path.abspath(path),)}
-    table.attrs = {ORIGIN: origin}
+    table.attrs = {ORIGIN: table.attrs.get(ORIGIN, {}) | origin}
     return table
 
 
@@ -105,10 +116,14 @@ def kind_of_content(raw: bytes) -> str:
 
 def _read(raw: bytes, reading: Reading) -> pd.DataFrame:
     kind = kind_of_content(raw)
-    packed = kind in _DECOMPRESS
-    if packed:
-        with reading.as_format(f"a {kind} file"):
-            raw = _DECOMPRESS[kind](raw)
+    for _ in range(_MOST_WRAPPINGS):
+        if kind in _DECOMPRESS:
+            with reading.as_format(f"a {kind} file"):
+                raw = _DECOMPRESS[kind](raw)
+        elif kind == "zip" and (member := _table_in_zip(raw, reading)) is not None:
+            raw = member
+        else:
+            break
         kind = kind_of_content(raw)
     if kind == "text":
         return read_delimited(raw, reading)
@@ -116,18 +131,41 @@ def _read(raw: bytes, reading: Reading) -> pd.DataFrame:
         return read_r(raw, reading)
     if kind == "pdf":
         raise DataError(f"{reading.name} is a PDF document. Save its table as CSV.")
-    if packed or (kind == "zip" and not _is_workbook(raw, reading)):
-        raise DataError(
-            f"{reading.name} is an archive or a document; expected a table. Unpack it, or save its"
-            " table as CSV."
-        )
+    if kind in (*_DECOMPRESS, "tar"):
+        raise _no_table(reading)
     if kind in ("zip", "xls"):
         return read_spreadsheet(raw, reading)
     if kind in ("parquet", "feather"):
         return read_arrow(raw, reading, kind)
-    return read_readstat(reading, kind)
+    return read_readstat(raw, reading, kind)
 
 
-def _is_workbook(raw: bytes, reading: Reading) -> bool:
-    with reading.as_format("a workbook"), zipfile.ZipFile(io.BytesIO(raw)) as archive:
-        return not _WORKBOOK_PARTS.isdisjoint(archive.namelist())
+def _table_in_zip(raw: bytes, reading: Reading) -> bytes | None:
+    """The only table in the archive or the one that `sheet` names. None for a workbook."""
+    with (
+        reading.as_format("a workbook or a zip file", " Remove any password first."),
+        zipfile.ZipFile(io.BytesIO(raw)) as archive,
+    ):
+        names = archive.namelist()
+        if not _WORKBOOK_PARTS.isdisjoint(names):
+            return None
+        files = [name for name in names if not _NO_FILE.search(name)]
+        tables = [name for name in files if _TABLE_NAME.search(name)] or files
+        if not files or "[Content_Types].xml" in files:
+            raise _no_table(reading)
+        likely = [name for name in tables if not _ABOUT_THE_DATA.search(name)] or tables
+        if len(likely) == 1 and reading.sheet not in files:
+            # Any `sheet` is then one of the workbook inside.
+            [name] = likely
+        else:
+            name, reading.sheet = reading.choose("file", tables, likely), None
+        if len(files) > 1:
+            reading.notices.append(f"{reading.name}: of its {len(files):,} files, {name} was read.")
+        return archive.read(name)
+
+
+def _no_table(reading: Reading) -> DataError:
+    return DataError(
+        f"{reading.name} is an archive or a document; expected a table. Unpack it, or save its"
+        " table as CSV."
+    )

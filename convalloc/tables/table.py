@@ -11,15 +11,17 @@ import pandas as pd
 from convalloc._arrays import Flags, Floats, Ints, Labels
 from convalloc._words import counted
 from convalloc.errors import DataError, listing, unknown
+from convalloc.tables.converting import to_pandas
 from convalloc.tables.look_alikes import look_alikes
 from convalloc.tables.missing_codes import Codes, MissingCodes, is_usual_code, suspected_codes
-from convalloc.tables.numbers import LIKELY_POINT, mark_of_counts, parse_numbers, widened
-from convalloc.tables.ranges import Range
+from convalloc.tables.numbers import LIKELY_POINT, Coded, mark_of_counts, parse_numbers, widened
+from convalloc.tables.ranges import FINITE, Range
 
 JOINER = " / "
 # `DataFrame.attrs` key under which a file reader leaves `source`, `decimal` and `notices`.
 ORIGIN = "convalloc"
 
+_MARK = re.compile(r'[^\d"\\]{1,12}')
 _TRUE = ("1", "1.0", "true", "t", "yes", "y")
 _FALSE = ("0", "0.0", "false", "f", "no", "n")
 
@@ -33,33 +35,8 @@ def label_of(value: object) -> str:
     return str(value)
 
 
-def to_pandas(data: Any) -> pd.DataFrame:
-    if isinstance(data, pd.DataFrame):
-        named = [name for name in data.index.names if name is not None and name not in data.columns]
-        return (data.reset_index(named) if named else data).reset_index(drop=True)
-    if hasattr(data, "collect_schema") and hasattr(data, "collect"):
-        data = data.collect()
-    if hasattr(data, "read_all"):
-        data = data.read_all()
-    if hasattr(data, "to_pandas"):
-        try:
-            converted = data.to_pandas()
-        except ImportError:
-            if not hasattr(data, "get_columns"):
-                raise
-            # Polars converts through pyarrow, which may not be installed.
-            converted = pd.DataFrame({each.name: each.to_numpy() for each in data.get_columns()})
-        if isinstance(converted, pd.DataFrame):
-            return to_pandas(converted)
-    try:
-        if isinstance(data, Mapping | list):
-            return pd.DataFrame(data)
-    except ValueError as error:
-        raise DataError(f"The columns do not form a table: {error}.") from error
-    raise DataError(
-        f"Expected a table (pandas, Polars, Arrow or a dict of columns), got {type(data).__name__}."
-        " Read a file with convalloc.read_table first."
-    )
+def _words(name: str) -> list[str]:
+    return re.sub(r"[\s_/.:]+", " ", name.casefold()).split()
 
 
 class Table:
@@ -73,7 +50,8 @@ class Table:
         self.usual_decimal: str | None = origin.get("usual_decimal", ".")
         self.notices: list[str] = list(origin.get("notices", ()))
         self.paths: tuple[str, ...] = tuple(origin.get("paths", ()))
-        self.declared: Codes | dict[str, Codes] = Codes()
+        # None for a kind of table that cannot declare missing codes.
+        self.declared: Codes | dict[str, Codes] | None = None
         self._origin = origin
         self._row_names: tuple[str, Ints, Labels] | None = None
         self._codes: dict[str, tuple[Ints, Labels]] = {}
@@ -116,6 +94,12 @@ class Table:
         found = [column for column in self.columns if column == name] or [
             column for column in self.columns if column.strip().casefold() == wanted
         ]
+        aliases = self._origin.get("aliases", {})
+        if not found and aliases:
+            # Under a header of two rows, "Staff mean", "Staff_mean" and "Staff / mean" are one.
+            known = {**{column: column for column in self.columns}, **aliases}
+            same = (own for alias, own in known.items() if _words(alias) == _words(name))
+            found = [column for column in dict.fromkeys(same) if column in self.data]
         if len(found) > 1:
             raise DataError(
                 f"{self.source}: {len(found)} columns match {name!r}: {listing(found)}."
@@ -187,7 +171,7 @@ class Table:
             self.declared = Codes.of(codes)
 
     def missing_codes(self, column: str) -> Codes:
-        declared = self.declared
+        declared = self.declared or {}
         return declared if isinstance(declared, Codes) else declared.get(column, Codes())
 
     def note_codes(self, name: str, values: Floats, remedy: str) -> None:
@@ -239,10 +223,15 @@ class Table:
     def flags(self, name: str) -> Flags:
         column = self.resolve(name)
         text = self.data[column].astype("string").fillna("").str.strip().str.casefold()
-        bad = ~text.isin(_TRUE + _FALSE).to_numpy(dtype=bool)
+        is_true = text.isin(_TRUE).to_numpy(dtype=bool)
+        bad = ~is_true & ~text.isin(_FALSE).to_numpy(dtype=bool)
+        if bad.any() and isinstance(self.data[column].iloc[int(np.argmax(bad))], Coded):
+            # Value labels such as "Census" and "Sampled" stand for their codes.
+            codes = self.parsed(column)[0]
+            is_true, bad = codes == 1, ~np.isin(codes, (0, 1))
         if bad.any():
             self.reject(column, bad, "1 or 0 (or true or false, yes or no)")
-        return text.isin(_TRUE).to_numpy(dtype=bool)
+        return is_true
 
     def place(self, row: int) -> str:
         """Where a row is, in words."""
@@ -255,10 +244,12 @@ class Table:
     def reject(self, column: str, bad: Flags, expected: str, advice: str = "") -> NoReturn:
         row, count = int(np.argmax(bad)), int(bad.sum())
         cell = self.data[column].iloc[row]
-        came = "the cell is empty" if pd.isna(cell) or cell == "" else f"found {str(cell)!r}"
+        came = "the cell is empty" if pd.isna(cell) or cell == "" else f"found {str(cell)[:200]!r}"
         advice = advice or (
             "Correct that cell." if count == 1 else f"Correct all {count:,} such cells."
         )
+        if self.declared is not None and expected == FINITE.expected and _MARK.fullmatch(str(cell)):
+            advice += f' If it marks a missing value, declare it: missing_codes = ["{cell}"].'
         raise DataError(
             f"{self.source}, column {column!r}, {self.place(row)}:"
             f" expected {expected}, but {came}. {advice}"

@@ -12,8 +12,9 @@ import pandas as pd
 
 from convalloc._arrays import Ints
 from convalloc.errors import DataError
-from convalloc.tables.formats.layout import Grid, cut_out, locate
-from convalloc.tables.formats.splitting import lines_of, split_cells
+from convalloc.tables.formats.grid import Grid
+from convalloc.tables.formats.layout import cut_out, locate
+from convalloc.tables.formats.splitting import lines_of, refuse_wide_lines, split_cells
 from convalloc.tables.reading import Reading
 from convalloc.tables.text import decode
 
@@ -40,16 +41,20 @@ def read_delimited(raw: bytes, reading: Reading) -> pd.DataFrame:
         delimiter = delimiter or declared[1].decode()
         # The line end stays, so that lines keep their numbers.
         raw = raw[declared.end() :]
-    delimiter = delimiter or _find_delimiter(raw)
+    delimiter = delimiter or find_delimiter(raw)
+    refuse_wide_lines(raw, delimiter, reading.name)
     raw = _with_row_names(raw, delimiter)
     reading.usual_decimal = _USUAL_DECIMAL.get(delimiter)
     grid, widths = split_cells(raw, delimiter, reading.name)
     header, rows = locate(grid, reading)
-    _refuse_ragged(grid, widths, header, rows, delimiter)
-    _refuse_swallowed_rows(raw, grid, int(widths[header]), rows, delimiter)
+    widest = max(header.rows, key=lambda row: (widths[row], np.flatnonzero(grid.filled[row])[-1]))
+    _refuse_ragged(grid, widths, widest, rows, delimiter)
+    _refuse_swallowed_rows(raw, grid, int(widths[widest]), rows, delimiter)
     table = cut_out(grid, header, rows)
     if re.search(_FORMULA_GUARD.encode(), raw):
+        known = table.attrs
         table = table.apply(lambda cells: cells.map(unguarded)).rename(columns=unguarded)
+        table.attrs = known
     return table
 
 
@@ -83,7 +88,7 @@ def _as_utf8(raw: bytes, reading: Reading) -> bytes:
     return text.encode(errors="replace")
 
 
-def _find_delimiter(raw: bytes) -> str:
+def find_delimiter(raw: bytes) -> str:
     """The one that splits the longest run of lines, and then splits them most evenly."""
     if re.match(rb'"[^"\n]*" "', raw):
         return " "

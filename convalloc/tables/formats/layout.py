@@ -1,97 +1,111 @@
 """Find the table in a grid of cells: its header, and the titles and notes around it."""
 
-import re
 from collections import Counter
-from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from convalloc._arrays import Flags, Ints
-from convalloc.errors import DataError
-from convalloc.tables.notation import MISSING, is_number
-from convalloc.tables.numbers import in_arrow
-from convalloc.tables.reading import Reading
-from convalloc.tables.table import label_of
-
-_MOST_MARGIN_ROWS = 200
-_CREDIT = re.compile(
-    r"(sources?|(foot)?notes?|n\.?b\.?|quellen?|anmerkung(en)?|hinweis|fonte|fuente|notas?|bron"
-    r"|källa|kilde|lähde)\s*:|(foot)?notes$",
-    re.IGNORECASE,
+from convalloc._arrays import Ints
+from convalloc.errors import DataError, listing
+from convalloc.tables.formats.grid import MOST_MARGIN_ROWS, Grid
+from convalloc.tables.formats.header import (
+    Header,
+    describes_columns,
+    find_header,
+    joined,
+    lacks_names,
+    numbers_the_columns,
 )
-_FOOTNOTE = re.compile(r"([*#†©¹²³]+|\(?\w\))\s*\S+\s+\S|```|[-=_]{4}|\(\d+ rows?\b")
-_PROSE = re.compile(r"(\S+\s+){5}\S|.*:(\s|$)|(\S+\s+){2}.*\.$")
-_UNIT = re.compile(r"[-$€£%]|\(\D*\)|\[\D*\]")
+from convalloc.tables.formats.notes import start_of_notes
+from convalloc.tables.reading import Reading
+from convalloc.tables.table import ORIGIN
+
+_MOST_ROWS_BELOW_HEADER = 3
 
 
-@dataclass
-class Grid:
-    """A file's or a sheet's cells, with "" in the empty ones."""
-
-    cells: pd.DataFrame
-    # Each row's number as the user's program shows it, and that program's word for a row.
-    numbers: Ints
-    row_word: str
-    source: str
-
-    @cached_property
-    def filled(self) -> Flags:
-        filled = np.empty(self.cells.shape, dtype=bool, order="F")
-        for index, (_, cells) in enumerate(self.cells.items()):
-            # NumPy compares Python strings several times faster than pandas does.
-            filled[:, index] = (cells if in_arrow(cells) else np.asarray(cells)) != ""
-        return filled
-
-    def row(self, row: int) -> list[object]:
-        """The row's cells that are not empty."""
-        return list(self.cells.iloc[row].to_numpy(dtype=object)[self.filled[row]])
-
-    def text(self, row: int) -> str:
-        return " ".join(map(label_of, self.row(row)))
-
-    def count_numbers(self, row: int) -> int:
-        return sum(is_number(cell) or cell in MISSING for cell in self.row(row))
-
-    def place(self, row: int) -> str:
-        return f"{self.source}, {self.row_word} {self.numbers[row]:,}"
-
-
-def locate(grid: Grid, reading: Reading) -> tuple[int, Ints]:
-    """The header's row and the rows of data. All other rows are empty or get a notice."""
+def locate(grid: Grid, reading: Reading) -> tuple[Header, Ints]:
+    """The header and the rows of data. All other rows are empty or get a notice."""
     rows = np.flatnonzero(grid.filled.any(axis=1))
     if not len(rows):
         raise DataError(f"{grid.source} is empty; expected a header and rows of data.")
     if reading.header_row is None:
-        header = _find_header(grid, rows[:_MOST_MARGIN_ROWS])
+        main = find_header(grid, rows[:MOST_MARGIN_ROWS])
         advice = " If the header is there, set header_row."
     else:
-        header, advice = _stated_header(grid, rows, reading.header_row), ""
-    _leave_out(grid, rows[rows < header], "above the header", reading, advice)
-    rows = rows[rows > header]
-    if len(rows) > 1 and _holds_units(grid, rows[0]) and grid.count_numbers(rows[1]):
-        _leave_out(grid, rows[:1], "of units below the header", reading)
-        rows = rows[1:]
-    end = _start_of_notes(grid, header, rows)
+        main, advice = _stated_header(grid, rows, reading.header_row), ""
+    header = _whole_header(grid, main, rows)
+    _leave_out(grid, rows[rows < header.rows[0]], "above the header", reading, advice)
+    if len(header.rows) > 1:
+        reading.notices.append(
+            f"{grid.place(header.rows[0])}: the header takes two {grid.row_word}s, and names the"
+            f" columns {listing(filter(None, header.names), 12)}."
+        )
+    rows = _below_header(grid, header, rows[rows > header.rows[-1]], reading)
+    end = start_of_notes(grid, np.array([*map(bool, header.names)]), rows)
     _leave_out(grid, rows[end:], "of notes below the table", reading)
     if not end:
         raise DataError(
             f"{grid.source} has no rows of data below its header in {grid.row_word}"
-            f" {grid.numbers[header]:,}, {_shortened(grid.text(header))!r}."
+            f" {grid.numbers[main]:,}, {_shortened(grid.text(main))!r}."
         )
     return header, rows[:end]
 
 
-def cut_out(grid: Grid, header: int, rows: Ints) -> pd.DataFrame:
+def _whole_header(grid: Grid, main: int, rows: Ints) -> Header:
+    """The main row, with the one below or above it if that completes the names."""
+    header, below = Header([main], grid.texts(main)), rows[rows > main]
+    if not len(below):
+        return header
+    used = grid.filled[below[:MOST_MARGIN_ROWS]].sum(axis=0) > 0
+    is_next = len(below) > 1 and below[0] == main + 1
+    if is_next and lacks_names(header.names, grid.filled[main + 1]):
+        pair = joined(grid, main, main + 1, main)
+        if describes_columns(grid, header.names, below):
+            return pair
+    if main - 1 not in rows[:MOST_MARGIN_ROWS] or not grid.filled[main - 1, 1:].any():
+        return header
+    pair = joined(grid, main - 1, main, main)
+    if lacks_names(header.names, used) and not lacks_names(pair.names, used):
+        return pair
+    header.aliases = pair.aliases
+    return header
+
+
+def _below_header(grid: Grid, header: Header, rows: Ints, reading: Reading) -> Ints:
+    """The rows without those that only describe or number the columns."""
+    for _ in range(_MOST_ROWS_BELOW_HEADER):
+        if len(rows) < 2:
+            break
+        is_numbering = numbers_the_columns(grid, rows)
+        if is_numbering:
+            _leave_out(grid, rows[:1], "of column numbers below the header", reading)
+        elif describes_columns(grid, header.names, rows):
+            _leave_out(grid, rows[:1], "of units below the header", reading)
+            for name, unit in zip(header.names, grid.texts(rows[0]), strict=True):
+                header.aliases.setdefault(f"{name} {unit}", name)
+        else:
+            if is_numbering is None:
+                reading.notices.append(
+                    f"{grid.place(rows[0])}: {_shortened(grid.text(rows[0]))!r} was read as data."
+                    " If it only numbers the columns, delete it."
+                )
+            break
+        rows = rows[1:]
+    return rows
+
+
+def cut_out(grid: Grid, header: Header, rows: Ints) -> pd.DataFrame:
     """The table under its header's names, without the columns that hold nothing."""
-    names = [" ".join(label_of(cell).split()) for cell in grid.cells.iloc[header]]
-    used = np.flatnonzero(grid.filled[header] | grid.filled[rows].any(axis=0))
+    names = header.names
+    used = np.flatnonzero(np.array([*map(bool, names)]) | grid.filled[rows].any(axis=0))
     names = [names[index] or f"column {index + 1}" for index in used]
-    refuse_repeated_names(names, grid.place(header))
+    refuse_repeated_names(names, grid.place(header.rows[-1]))
     unbroken = rows[-1] - rows[0] + 1 == len(rows)
     table = grid.cells.iloc[rows[0] : rows[-1] + 1] if unbroken else grid.cells.iloc[rows]
-    return table.iloc[:, used].set_axis(names, axis="columns").reset_index(drop=True)
+    table = table.iloc[:, used].set_axis(names, axis="columns").reset_index(drop=True)
+    aliases = {alias: name for alias, name in header.aliases.items() if name in table.columns}
+    table.attrs = {ORIGIN: {"aliases": aliases}}
+    return table
 
 
 def refuse_repeated_names(names: list[str], place: str) -> None:
@@ -110,54 +124,6 @@ def _stated_header(grid: Grid, rows: Ints, number: int) -> int:
             f" {grid.row_word}s from 1 at the very top, empty ones included."
         )
     return int(found[0])
-
-
-def _find_header(grid: Grid, rows: Ints) -> int:
-    filled = grid.filled[rows]
-    wide = filled.sum(axis=1) > 1
-    # The table's own columns are those that most of its rows fill.
-    core = 2 * filled[wide].sum(axis=0) >= max(wide.sum(), 1)
-    cover = filled[:, core].sum(axis=1)
-    spans = (2 * cover >= core.sum()) & (cover > 0)
-    # Only a blank corner cell, as R and pandas write, excuses a header of one name.
-    spans &= wide | ~filled[:, np.argmax(core)]
-    if not spans.any() or (not spans[0] and wide.sum() == 1 and grid.count_numbers(rows[wide][0])):
-        return int(rows[0])
-    best = int(np.argmax(spans))
-    for index in range(best + 1, len(rows) - 1):
-        row = rows[index]
-        if grid.count_numbers(row):
-            if core.sum() in (cover[index], cover[best]):
-                break
-        elif spans[index] and grid.count_numbers(rows[index + 1]):
-            set_apart = row - rows[index - 1] > 1 or grid.text(rows[best]).startswith("#")
-            if cover[index] > cover[best] or (cover[index] == cover[best] and set_apart):
-                return int(row)
-    return int(rows[best])
-
-
-def _holds_units(grid: Grid, row: int) -> bool:
-    return all(_UNIT.fullmatch(str(cell)) for cell in grid.row(row))
-
-
-def _start_of_notes(grid: Grid, header: int, rows: Ints) -> int:
-    """Where the notes begin. A last label with empty cells beside it is data, not a note."""
-    start = len(rows)
-    width = int(grid.filled[header].sum())
-    first_column = int(np.argmax(grid.filled[header] | grid.filled[rows[:1]].any(axis=0)))
-    for index in range(len(rows) - 1, max(len(rows) - _MOST_MARGIN_ROWS, 0), -1):
-        row = rows[index]
-        cells, text, numbers = grid.row(row), grid.text(row), grid.count_numbers(row)
-        credit = bool(_CREDIT.match(text)) and not _CREDIT.match(grid.text(rows[0]))
-        sparse = len(cells) < width and not numbers
-        if not (sparse or (credit and numbers < 2)):
-            break
-        set_apart = row - rows[index - 1] > 1 and len(cells) == 1
-        if credit or _FOOTNOTE.match(text) or (set_apart and _PROSE.match(text)):
-            above = grid.cells.iloc[rows[:index], first_column]
-            if not (above == cells[0]).any():
-                start = index
-    return start
 
 
 def _leave_out(grid: Grid, rows: Ints, what: str, reading: Reading, advice: str = "") -> None:

@@ -11,16 +11,47 @@ import pandas as pd
 
 from convalloc._arrays import Ints
 from convalloc.errors import DataError
-from convalloc.tables.formats.layout import Grid
+from convalloc.tables.formats.grid import Grid
 
 MOST_COLUMNS = 20_000
+_MOST_PADDING = 5_000_000
+_LONGEST_CELL = 2**31 - 1
 _BLOCK_ROWS = 4096
+_LINE_END = re.compile(rb"[\r\n]|\Z")
 # Below this size, importing Arrow's parser takes longer than it saves.
 _LARGE_BYTES = 1 << 19
 
 
 def lines_of(raw: bytes) -> Iterator[str]:
+    """For the csv module, whose limit on a cell is lifted: a shape as text is often longer."""
+    csv.field_size_limit(max(csv.field_size_limit(), min(len(raw), _LONGEST_CELL)))
     return io.TextIOWrapper(io.BytesIO(raw), encoding="utf-8", errors="replace")
+
+
+def refuse_wide_lines(raw: bytes, delimiter: str, name: str) -> None:
+    """Count the cells of each long line, before a parser makes an object of every one."""
+    step, end, quotes = MOST_COLUMNS // 2, 0, 0
+    for at in range(0, len(raw), step):
+        if at < end or raw.find(b"\n", at, at + step) >= 0 or raw.find(b"\r", at, at + step) >= 0:
+            continue
+        start = max(raw.rfind(b"\n", end, at), raw.rfind(b"\r", end, at), end - 1) + 1
+        quotes += raw.count(b'"', end, start)
+        end = next(_LINE_END.finditer(raw, at)).start()
+        count, inside = 1, quotes % 2
+        for piece in re.finditer(rb'"|[^"]+', memoryview(raw)[start:end]):
+            if raw[start + piece.start()] == ord('"'):
+                quotes, inside = quotes + 1, not inside
+            elif not inside:
+                count += raw.count(delimiter.encode(), start + piece.start(), start + piece.end())
+            if count > MOST_COLUMNS and delimiter != " ":
+                raise _too_wide(name, count)
+
+
+def _too_wide(name: str, count: int) -> DataError:
+    return DataError(
+        f"{name} has a line of at least {count:,} cells; the limit is {MOST_COLUMNS:,} columns."
+        " Keep only the columns that the problem uses."
+    )
 
 
 def split_cells(raw: bytes, delimiter: str, name: str) -> tuple[Grid, Ints]:
@@ -75,11 +106,13 @@ def _stripped(cells: Iterator[str], rows: int, width: int) -> pd.DataFrame:
 def _split_any(raw: bytes, delimiter: str, name: str) -> tuple[Grid, Ints]:
     # pandas' parser pads short rows and accepts stray quotes without a word; this one does not.
     reader = csv.reader(lines_of(raw), delimiter=delimiter, skipinitialspace=True, strict=True)
-    blocks, widths = [], []
+    blocks, widths, widest = [], [], 0
     try:
         while rows := list(islice(reader, _BLOCK_ROWS)):
             widths.append(np.fromiter(map(len, rows), np.intp, len(rows)))
-            blocks.append(_block(rows, widths[-1], name))
+            widest = max(widest, int(widths[-1].max()))
+            _check_width(widest, reader.line_num, len(raw), name)
+            blocks.append(_block(rows, widths[-1]))
     except csv.Error:
         padding = rb'(?<!")" +(?=%b|[\r\n]|\Z)' % re.escape(delimiter.encode())
         if len(unpadded := re.sub(padding, b'"', raw)) < len(raw):
@@ -100,13 +133,19 @@ def _split_any(raw: bytes, delimiter: str, name: str) -> tuple[Grid, Ints]:
     return Grid(cells, numbers, "line", name), np.concatenate(widths)
 
 
-def _block(rows: list[list[str]], widths: Ints, name: str) -> pd.DataFrame:
-    width = max(int(widths.max()), 1)
-    if width > MOST_COLUMNS:
+def _check_width(widest: int, lines: int, size: int, name: str) -> None:
+    if widest > MOST_COLUMNS:
+        raise _too_wide(name, widest)
+    # Every line is padded to the widest, and a real cell takes a byte at least.
+    if widest * lines > size + _MOST_PADDING:
         raise DataError(
-            f"{name} has a line of {width:,} cells; the limit is {MOST_COLUMNS:,} columns."
-            " Keep only the columns that the problem uses."
+            f"{name} has a line of {widest:,} cells among lines of far fewer; the limit is"
+            f" {_MOST_PADDING:,} missing cells in all. Correct that line."
         )
+
+
+def _block(rows: list[list[str]], widths: Ints) -> pd.DataFrame:
+    width = max(int(widths.max()), 1)
     for short in np.flatnonzero(widths < width):
         rows[short] += [""] * (width - len(rows[short]))
     return _stripped(chain.from_iterable(rows), len(rows), width)

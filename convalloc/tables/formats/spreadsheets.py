@@ -10,8 +10,17 @@ import pandas as pd
 
 from convalloc._arrays import Ints, Labels
 from convalloc.errors import DataError, import_extra, listing
-from convalloc.tables.formats.layout import Grid, cut_out, locate
-from convalloc.tables.formats.sheet_details import Details, cell_name, read_details
+from convalloc.tables.formats.grid import Grid
+from convalloc.tables.formats.layout import cut_out, locate
+from convalloc.tables.formats.sheet_details import (
+    Details,
+    cell_name,
+    read_details,
+    workbook_part,
+    xlsx_sheet,
+)
+from convalloc.tables.formats.sheet_extent import MOST_EMPTY_CELLS, Extent, ods_extents, xlsx_extent
+from convalloc.tables.notation import is_number
 from convalloc.tables.reading import Reading
 
 _LARGEST_EXACT = 2**53
@@ -21,12 +30,19 @@ def read_spreadsheet(raw: bytes, reading: Reading) -> pd.DataFrame:
     calamine = import_extra("python_calamine", "excel", f"Reading {reading.name}")
     reading.ignore("encoding", "delimiter")
     with reading.as_format("a workbook", " Remove any password first."):
+        # The reader loads all the sheets of an OpenDocument at once.
+        for at, extent in enumerate(ods_extents(workbook_part(raw, "content.xml")), 1):
+            extent.check(f"{reading.name}, sheet {at}")
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(raw))
-        sheet = book.get_sheet_by_name(_choose_sheet(book, calamine, reading))
+        name = _choose_sheet(raw, book, calamine, reading)
+        source = f"{reading.name}, sheet {name!r}"
+        xlsx_extent(xlsx_sheet(raw, name)).check(source)
+        sheet = book.get_sheet_by_name(name)
+        details = read_details(raw, name)
+        if details.marked is None:
+            _loaded_extent(sheet).check(source)
         rows = sheet.to_python(skip_empty_area=False)
-        details = read_details(raw, sheet.name)
         details.merged += sheet.merged_cell_ranges or []
-    source = f"{reading.name}, sheet {sheet.name!r}"
     if details.uncomputed:
         raise DataError(
             f"{source}, cell {cell_name(*details.uncomputed[0])}: expected a value, but found a"
@@ -38,18 +54,33 @@ def read_spreadsheet(raw: bytes, reading: Reading) -> pd.DataFrame:
     header, data_rows = locate(grid, reading)
     _report_details(grid, data_rows, details, reading)
     table = cut_out(grid, header, data_rows)
-    return pd.DataFrame({name: _narrowed(column) for name, column in table.items()})
+    narrowed = pd.DataFrame({name: _narrowed(column) for name, column in table.items()})
+    narrowed.attrs = table.attrs
+    return narrowed
 
 
-def _choose_sheet(book: Any, calamine: Any, reading: Reading) -> str:
+def _loaded_extent(sheet: Any) -> Extent:
+    """That of a binary workbook's sheet, which is known only once it is loaded."""
+    extent = Extent()
+    if sheet.end and (sheet.end[0] + 1) * (sheet.end[1] + 1) > MOST_EMPTY_CELLS:
+        filled = sum(len(row) - row.count("") for row in sheet.iter_rows())
+        extent.add(sheet.end[0], sheet.end[1], filled)
+    return extent
+
+
+def _has_cells(raw: bytes, book: Any, name: str) -> bool:
+    """A sheet with a stray cell is never loaded."""
+    return bool(xlsx_extent(xlsx_sheet(raw, name)).filled or book.get_sheet_by_name(name).height)
+
+
+def _choose_sheet(raw: bytes, book: Any, calamine: Any, reading: Reading) -> str:
     names: list[str] = book.sheet_names
     if reading.sheet is not None or len(names) == 1:
         return reading.choose("sheet", names, names)
     used = [
         sheet
         for sheet in book.sheets_metadata
-        if sheet.typ == calamine.SheetTypeEnum.WorkSheet
-        and book.get_sheet_by_name(sheet.name).height
+        if sheet.typ == calamine.SheetTypeEnum.WorkSheet and _has_cells(raw, book, sheet.name)
     ]
     hidden = [sheet.name for sheet in used if sheet.visible != calamine.SheetVisibleEnum.Visible]
     visible = [sheet.name for sheet in used if sheet.name not in hidden]
@@ -68,6 +99,8 @@ def _as_shown(rows: list[list[object]], details: Details) -> Labels:
     for place, digits in details.padded.items():
         if isinstance(cells[place], int | float) and float(cells[place]).is_integer():
             cells[place] = f"{int(cells[place]):0{digits}d}"
+    for place, number in (details.marked or {}).items():
+        cells[place] = number
     for (top, left), (bottom, _) in details.merged:
         if top < cells.shape[0] and left < cells.shape[1] and isinstance(cells[top, left], str):
             cells[top : bottom + 1, left] = cells[top, left]
@@ -106,6 +139,25 @@ def _report_details(grid: Grid, rows: Ints, details: Details, reading: Reading) 
     if errors := [cell_name(*place) for place in details.errors if place[0] in in_table]:
         reading.notices.append(
             f"{grid.source}: cells with a formula error were read as text ({listing(errors, 3)})."
+        )
+    _report_marks(grid, rows, details, reading)
+
+
+def _report_marks(grid: Grid, rows: Ints, details: Details, reading: Reading) -> None:
+    if marked := [cell_name(*place) for place in details.marked or () if place[0] in rows]:
+        reading.notices.append(
+            f"{grid.source}: a superscript, such as a footnote mark, is no part of its number"
+            f" ({listing(marked, 3)})."
+        )
+    typed = []
+    for column, cells in enumerate(grid.cells.to_numpy()[rows].T if details.marked is None else ()):
+        texts = [at for at, cell in enumerate(cells) if type(cell) is str and cell]
+        if 2 * len(texts) < np.count_nonzero(cells != ""):
+            typed += [cell_name(rows[at], column) for at in texts if is_number(cells[at])]
+    if typed:
+        reading.notices.append(
+            f"{grid.source}: some numbers are stored as text ({listing(typed, 3)}). Check that none"
+            " has a superscript footnote mark, which in this format reads as one more digit."
         )
 
 

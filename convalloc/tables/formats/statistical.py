@@ -1,19 +1,22 @@
-"""Files whose columns have types: Parquet, Arrow, SAS, Stata, SPSS and R."""
+"""Files whose columns have types: Parquet, Arrow, SAS, Stata and SPSS."""
 
 import io
-import warnings
+import re
 from collections import Counter
 from collections.abc import Mapping
+from contextlib import suppress
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from convalloc.errors import DataError, import_extra
+from convalloc.errors import DataError, MissingExtraError, import_extra
+from convalloc.tables.converting import to_pandas
 from convalloc.tables.formats.layout import refuse_repeated_names
-from convalloc.tables.numbers import Coded
+from convalloc.tables.numbers import Coded, widened
 from convalloc.tables.reading import Reading
-from convalloc.tables.table import label_of, to_pandas
+from convalloc.tables.table import label_of
 
 _READSTAT_FORMATS = {
     "sas7bdat": "a SAS data set",
@@ -22,7 +25,10 @@ _READSTAT_FORMATS = {
     "sav": "an SPSS file",
     "por": "an SPSS portable file",
 }
-_ENCODING_ADVICE = ' If its text is the trouble, name the encoding, as in encoding = "cp1252".'
+_RECORD = 80
+_MEMBER = re.compile(rb"HEADER RECORD\*{7}MEMB(ER|V8)  HEADER RECORD!{7}")
+_BINARY = re.compile("[\x00-\x08\ufffd]")
+ENCODING_ADVICE = ' If its text is the trouble, name the encoding, as in encoding = "cp1252".'
 
 
 def read_arrow(raw: bytes, reading: Reading, kind: str) -> pd.DataFrame:
@@ -34,85 +40,67 @@ def read_arrow(raw: bytes, reading: Reading, kind: str) -> pd.DataFrame:
         table = (
             module.ParquetFile(source).read() if kind == "parquet" else module.read_table(source)
         )
-        return _tidied(to_pandas(table), reading)
+        return tidied(_from_arrow(table, reading), reading)
 
 
-def read_readstat(reading: Reading, kind: str) -> pd.DataFrame:
+def _from_arrow(table: Any, reading: Reading) -> pd.DataFrame:
+    """A column that pandas cannot hold becomes text, or else is left out."""
+    with suppress(Exception):
+        return to_pandas(table)
+    columns = {}
+    for name, cells in zip(table.column_names, table.columns, strict=True):
+        alone = table.from_arrays([cells], [name])
+        for as_text in (False, True):
+            with suppress(Exception):
+                own = alone.set_column(0, name, cells.cast("string")) if as_text else alone
+                columns[name] = to_pandas(own)[name]
+                break
+        else:
+            reading.notices.append(
+                f"{reading.name}: left out column {name!r}, whose type {cells.type} cannot be read."
+            )
+    return pd.DataFrame(columns)
+
+
+def read_readstat(raw: bytes, reading: Reading, kind: str) -> pd.DataFrame:
     pyreadstat = import_extra("pyreadstat", "stats", f"Reading {reading.name}")
-    reading.ignore("sheet")
+    if tuple(map(int, re.findall(r"\d+", pyreadstat.__version__)[:3])) < (1, 3, 6):
+        raise MissingExtraError(
+            f"Reading {reading.name} needs pyreadstat 1.3.6 or later, since older versions read"
+            " rows that SAS has deleted. Upgrade it with: pip install --upgrade pyreadstat"
+        )
+    if kind == "xport":
+        raw = _one_data_set(raw, reading)
+    else:
+        reading.ignore("sheet")
     options = {"encoding": reading.encoding} if reading.encoding and kind != "por" else {}
-    with reading.as_format(_READSTAT_FORMATS[kind], _ENCODING_ADVICE):
-        table, about = getattr(pyreadstat, f"read_{kind}")(str(reading.path), **options)
-    table = _tidied(table, reading)
+    with reading.as_format(_READSTAT_FORMATS[kind], ENCODING_ADVICE):
+        table, about = getattr(pyreadstat, f"read_{kind}")(io.BytesIO(raw), **options)
+    for name, stored in about.readstat_variable_types.items():
+        if stored == "float" and table[name].dtype.kind == "f":
+            table[name] = table[name].astype(np.float32)
+    table = tidied(table, reading)
     for name, labels in about.variable_value_labels.items():
         if name in table:
-            table[name] = _labelled(table[name], labels)
+            table[name] = labelled(table[name], labels)
     return table
 
 
-def read_r(raw: bytes, reading: Reading) -> pd.DataFrame:
-    """An .rds or .rda file, already decompressed."""
-    rdata = import_extra("rdata", "r", f"Reading {reading.name}")
-    is_workspace = raw.startswith(b"RD")
-    classes = {
-        "Date": _r_dates,
-        "POSIXct": _r_times,
-        "haven_labelled": _r_labelled,
-        "integer64": _r_long_integers,
-    }
-    with reading.as_format("an R data file", _ENCODING_ADVICE), warnings.catch_warnings():
-        # rdata warns of each class that it reads as the parent class, such as a tibble.
-        warnings.simplefilter("ignore")
-        parsed = rdata.parser.parse_data(raw, extension=".rda" if is_workspace else ".rds")
-        found = rdata.conversion.convert(
-            parsed,
-            constructor_dict={**rdata.conversion.DEFAULT_CLASS_MAP, **classes},
-            default_encoding=reading.encoding or "utf-8",
-            force_default_encoding=reading.encoding is not None,
-        )
-    if isinstance(found, Mapping):
-        tables = {str(name): item for name, item in found.items() if isinstance(item, pd.DataFrame)}
-        if tables:
-            found = tables[reading.choose("data frame", list(tables), list(tables))]
-    else:
-        reading.ignore("sheet")
-    if not isinstance(found, pd.DataFrame):
-        raise DataError(
-            f"{reading.name} holds no data frame. In R, save the result of as.data.frame()."
-        )
-    if not all(str(name).isdigit() for name in found.index):
-        found = found.rename_axis("row.names")
-    return _tidied(to_pandas(found), reading)
+def _one_data_set(raw: bytes, reading: Reading) -> bytes:
+    """A transport file with only the chosen data set. The reader would take the next for rows."""
+    starts = [found.start() for found in _MEMBER.finditer(raw) if found.start() % _RECORD == 0]
+    members: dict[str, bytes] = {}
+    for start, end in pairwise([*starts, len(raw)]):
+        # A member's third record has its name, which is longer from version 8 on.
+        at, length = start + 2 * _RECORD + 8, 32 if b"MEMBV8" in raw[start : start + _RECORD] else 8
+        name = raw[at : at + length].decode("latin-1").strip()
+        members[f"{name} ({len(members) + 1})" if name in members else name] = raw[start:end]
+    if len(members) < 2:
+        return raw
+    return raw[: starts[0]] + members[reading.choose("data set", [*members], [*members])]
 
 
-def _r_dates(days: Any, _: Mapping[str, Any]) -> Any:
-    return _iso(pd.to_datetime(np.ma.filled(days.astype(float), np.nan), unit="D"))
-
-
-def _r_times(seconds: Any, _: Mapping[str, Any]) -> Any:
-    return _iso(pd.to_datetime(np.ma.filled(seconds.astype(float), np.nan), unit="s"))
-
-
-def _iso(times: Any) -> Any:
-    return np.where(times.isna(), "", times.astype(str).to_numpy(dtype=object))
-
-
-def _r_long_integers(values: Any, _: Mapping[str, Any]) -> Any:
-    """The package bit64 keeps an integer's bits in a double."""
-    integers = np.asarray(values, np.float64).view(np.int64)
-    return pd.arrays.IntegerArray(integers, integers == np.iinfo(np.int64).min)
-
-
-def _r_labelled(values: Any, attributes: Mapping[str, Any]) -> Any:
-    labels = attributes.get("labels")
-    if not hasattr(labels, "coords"):
-        return values
-    assert labels is not None
-    names = labels.coords[labels.dims[0]].values.tolist()
-    return _labelled(pd.Series(values), dict(zip(labels.values.tolist(), names, strict=True))).array
-
-
-def _labelled(codes: "pd.Series", labels: Mapping[Any, str]) -> "pd.Series":
+def labelled(codes: "pd.Series", labels: Mapping[Any, str]) -> "pd.Series":
     """Codes replaced by their value labels. Two codes never become one label."""
     present = codes.dropna().unique().tolist()
     texts = {code: labels.get(code, "").strip() or label_of(code) for code in present}
@@ -129,23 +117,15 @@ def _labelled(codes: "pd.Series", labels: Mapping[Any, str]) -> "pd.Series":
     return pd.Series([shown.get(code, code) for code in codes.tolist()], codes.index, dtype=object)
 
 
-def _tidied(table: pd.DataFrame, reading: Reading) -> pd.DataFrame:
-    """The table with its names and texts unpadded, and its dates and lists as text."""
+def tidied(table: pd.DataFrame, reading: Reading) -> pd.DataFrame:
+    """The table with its names and texts unpadded, and its dates, lists and bytes as text."""
     reading.ignore("delimiter", "header_row")
     reading.usual_decimal = "."
     names = [label_of(name).strip() for name in table.columns]
     refuse_repeated_names(names, reading.name)
     if table.empty:
         raise DataError(f"{reading.name} has no rows of data.")
-    columns = {}
-    for index, name in enumerate(names):
-        try:
-            columns[name] = _tidied_column(table.iloc[:, index])
-        except UnicodeDecodeError:
-            raise DataError(
-                f"{reading.name}, column {name!r}: expected text in UTF-8.{_ENCODING_ADVICE}"
-            ) from None
-    return pd.DataFrame(columns)
+    return pd.DataFrame({name: _tidied_column(table.iloc[:, at]) for at, name in enumerate(names)})
 
 
 def _tidied_column(cells: "pd.Series") -> "pd.Series":
@@ -160,12 +140,13 @@ def _tidied_column(cells: "pd.Series") -> "pd.Series":
         return cells.astype(str).mask(cells.isna(), "")
     if cells.dtype == object:
         return pd.Series([*map(_tidied_cell, cells)], cells.index, dtype=object)
-    return cells
+    return widened(cells)
 
 
 def _tidied_cell(cell: object) -> object:
     if isinstance(cell, bytes):
-        cell = cell.decode()
+        text = cell.decode(errors="replace")
+        cell = cell.hex() if _BINARY.search(text) else text
     if isinstance(cell, str) and not isinstance(cell, Coded):
         return cell.strip()
     return str(cell) if isinstance(cell, list | dict | np.ndarray) else cell

@@ -33,8 +33,11 @@ class ParquetSource(Source):
             if not groups:
                 raise DataError(f"{reading.name} has no rows of data.")
             first = next(file.iter_batches(_END_ROWS, groups[:1], use_threads=False))
-            last = deque(file.iter_batches(_END_ROWS, groups[-1:], use_threads=False), maxlen=1)
-            self.ends = _tidied(arrow.Table.from_batches([first, *last]), reading)
+            [last] = deque(file.iter_batches(_END_ROWS, groups[-1:], use_threads=False), maxlen=1)
+            batches = [first] if len(first) == about.num_rows else [first, last]
+            self.ends = _tidied(arrow.Table.from_batches(batches), reading)
+        if self.ends.shape[1] < len(self._fields):
+            raise NeedsMemory(f"{reading.name} has a column of an unknown type.", "Delete it.")
 
     def _type(self, position: int) -> Any:
         stored = self._fields[position].type
@@ -45,8 +48,12 @@ class ParquetSource(Source):
         table = f"read_parquet({literal(file)}, hive_partitioning = false)"
         return f"SELECT *, NULL::VARCHAR AS flaw FROM {table} AS file({names})"
 
-    def is_numeric(self, position: int) -> bool:
-        return bool(re.fullmatch(r"bool|u?int\d+|float|double", str(self._type(position))))
+    def stored_number(self, cell: str, position: int) -> str | None:
+        kind = str(self._type(position))
+        if kind == "float":
+            # As in `widened`.
+            return f"if({cell} = floor({cell}), {cell}::DOUBLE, {cell}::VARCHAR::DOUBLE)"
+        return f"{cell}::DOUBLE" if re.fullmatch(r"bool|u?int\d+|double", kind) else None
 
     def check(self, connection: Any, file: str, positions: list[int]) -> None:
         for at in positions:

@@ -145,8 +145,8 @@ class _Query:
 
 def _number(source: Source, column: Averaged) -> str:
     cell, mark = f"c{column.position}", column.decimal
-    if source.is_numeric(column.position):
-        return f"{cell}::DOUBLE"
+    if (stored := source.stored_number(cell, column.position)) is not None:
+        return stored
     text = digits = f"{cell}::VARCHAR"
     pattern = r"\d+"
     if mark is not None:

@@ -53,8 +53,8 @@ class Source(ABC):
         """A query for the rows of data, with a `flaw` that is null if a row is sound."""
 
     @abstractmethod
-    def is_numeric(self, position: int) -> bool:
-        """Whether the column is stored as binary numbers."""
+    def stored_number(self, cell: str, position: int) -> str | None:
+        """SQL for the value of a `cell` that is stored as a binary number; else None."""
 
     @abstractmethod
     def fetch(self, rows: Any, positions: list[int]) -> pd.DataFrame:

@@ -7,14 +7,13 @@ import itertools
 import unicodedata
 from collections import deque
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from convalloc.errors import DataError
-from convalloc.tables.formats.delimited import read_delimited, unguarded
-from convalloc.tables.formats.splitting import lines_of
+from convalloc.tables.formats.delimited import find_delimiter, read_delimited, unguarded
+from convalloc.tables.formats.splitting import lines_of, refuse_wide_lines
 from convalloc.tables.large.sources import END_BYTES, NeedsMemory, Source, literal
 from convalloc.tables.reading import Reading
 
@@ -23,7 +22,9 @@ class TextSource(Source):
     def __init__(self, reading: Reading, is_packed: bool) -> None:
         self.reading, self._is_packed = reading, is_packed
         with reading.as_format("text"):
-            head, tail = _text_ends(reading.path, is_packed)
+            head, tail, is_cut = _text_ends(reading, is_packed)
+        if is_cut and len(head.splitlines()) < 2:
+            raise NeedsMemory(f"{reading.name} has very long lines.", "Delete the longest columns.")
         if not _is_utf8(head + tail, reading.encoding):
             raise NeedsMemory(f"{reading.name} is not text in UTF-8.", "Save it in UTF-8.")
         # A fault in the head has its true line number, unlike one in the tail.
@@ -85,8 +86,8 @@ class TextSource(Source):
             WHERE NOT regexp_full_match(line, {literal(blank)})
         """
 
-    def is_numeric(self, position: int) -> bool:
-        return False
+    def stored_number(self, cell: str, position: int) -> None:
+        return None
 
     def check(self, connection: Any, file: str, positions: list[int]) -> None:
         names = ", ".join(f"c{at}" for at in positions)
@@ -117,17 +118,19 @@ def _is_utf8(raw: bytes, stated: str | None) -> bool:
         return False
 
 
-def _text_ends(path: Path, is_packed: bool) -> tuple[bytes, bytes]:
-    """Whole rows from the start and from the end. A small file is all start."""
+def _text_ends(reading: Reading, is_packed: bool) -> tuple[bytes, bytes, bool]:
+    """Whole rows from the start and from the end, and whether any lie between them."""
+    path = reading.path
     with gzip.open(path) if is_packed else path.open("rb") as file:
         head = file.read(2 * END_BYTES)
         if not is_packed:
             file.seek(max(len(head), path.stat().st_size - END_BYTES))
         tail = b"".join(deque(iter(lambda: file.read(END_BYTES), b""), maxlen=2))
     if len(tail) < END_BYTES:
-        return head + tail, b""
+        return head + tail, b"", False
+    refuse_wide_lines(head, reading.delimiter or find_delimiter(head), reading.name)
     first, last = head.splitlines(keepends=True)[:-1], tail.splitlines(keepends=True)[:0:-1]
-    return b"".join(_outside_quotes(first)), b"".join(reversed(_outside_quotes(last)))
+    return b"".join(_outside_quotes(first)), b"".join(reversed(_outside_quotes(last))), True
 
 
 def _outside_quotes(lines: list[bytes]) -> list[bytes]:
