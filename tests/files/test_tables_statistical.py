@@ -1,13 +1,17 @@
 from decimal import Decimal
+from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pyreadstat
 import pytest
 import rdata
+from pyarrow import parquet
 
-from convalloc.errors import DataError
+import convalloc as ca
+from convalloc.errors import DataError, MissingExtraError
 from convalloc.population.strata import Strata
 from convalloc.tables.files import read_table
 
@@ -131,3 +135,110 @@ def test_polars_without_pyarrow(monkeypatch):
 
     monkeypatch.setattr(pl.DataFrame, "to_pandas", refuse)
     assert_read(pl.DataFrame(COLUMNS).with_columns(pl.col("id").cast(pl.Categorical)))
+
+
+WORKSPACE = Path(__file__).parent / "data" / "workspace.RData"
+
+
+def test_a_workspace_with_functions_and_odd_columns():
+    table = read_table(WORKSPACE)
+    assert table.astype(object).where(table.notna(), None).to_dict("list") == {
+        "h": ["a", "b", None],
+        "added": ["x", None, "z"],
+        "day": ["2024-03-01", "9999-12-31", ""],
+        "rome": ["2024-03-01 00:00:00+01:00", "2024-07-01 12:30:00+02:00", ""],
+        "whole": ["100000", None, "120000"],
+        "real": ["1e+05", None, "0.3"],
+        "western": ["Zürich", "x", "y"],
+        "scaled": [-1, 0, 1],
+        "y.mean": [4, 5, 6],
+        "y.sd": [7, 8, 9],
+        "inner.u": [1, 2, 3],
+        "lists": [1, "['p', 'q']", None],
+        "income": [None, None, 40],
+        "region": ["North", "South", "e"],
+    }
+    assert "left out 'bytes'" in Strata.from_frame(table, strata="region").notices[0]
+    with pytest.raises(DataError, match="data row 2: expected a label"):
+        Strata.from_frame(table, strata="whole")
+
+
+def test_a_matrix_with_names_is_a_table():
+    strata = Strata(read_table(WORKSPACE, sheet="strata"), id="row.names", size="N", cost="sd")
+    assert strata.to_table().iloc[:, :3].to_numpy().tolist() == [["a", 50, 1], ["b", 60, 2]]
+
+
+@pytest.mark.parametrize("version", [5, 8])
+def test_a_transport_file_with_two_data_sets(tmp_path, version):
+    path, files = tmp_path / "two.xpt", []
+    for name, table in (("OTHER", pd.DataFrame({"k": [7.0]})), ("STRATA", plain_table())):
+        pyreadstat.write_xport(table, str(path), table_name=name, file_format_version=version)
+        files.append(path.read_bytes())
+    # The library's own header takes three records of 80 bytes.
+    path.write_bytes(files[0] + files[1][240:])
+    with pytest.raises(DataError, match="2 data sets with data: 'OTHER', 'STRATA'"):
+        read_table(path)
+    assert_read(read_table(path, sheet="strata"))
+    assert read_table(path, sheet=1).to_dict("list") == {"k": [7]}
+
+
+def test_a_reader_that_would_show_deleted_rows_is_refused(tmp_path, monkeypatch):
+    pyreadstat.write_xport(plain_table(), str(tmp_path / "t"))
+    monkeypatch.setattr(pyreadstat, "__version__", "1.3.5")
+    with pytest.raises(MissingExtraError, match=r"1\.3\.6 or later"):
+        read_table(tmp_path / "t")
+
+
+@pytest.mark.parametrize(
+    "labels", [{0: "Sampled", 1: "Census"}, {1: "Census"}, {0: "Sampled", 1: "Yes"}]
+)
+def test_labelled_zeros_and_ones_mark_take_all(tmp_path, labels):
+    table = plain_table().assign(cens=[0, 1, 0, 1])
+    pyreadstat.write_sav(table, str(tmp_path / "t"), variable_value_labels={"cens": labels})
+    strata = Strata(read_table(tmp_path / "t"), id="id", size="N", take_all="cens")
+    assert strata.take_all.tolist() == [False, True, False, True]
+
+
+@pytest.mark.parametrize("write", ["to_stata", "to_parquet"])
+def test_single_precision_reads_as_it_was_typed(tmp_path, write):
+    getattr(pd.DataFrame({"nace": np.float32([47.1, 0.07])}), write)(tmp_path / "t")
+    assert read_table(tmp_path / "t")["nace"].tolist() == [47.1, 0.07]
+
+
+LONG = {"s": ["a", "a"], "parent": [None, 123456789012345671]}
+
+
+@pytest.mark.parametrize("make", [dict, pa.table, pl.DataFrame])
+def test_long_integers_beside_a_null_keep_their_digits(make):
+    sample = ca.draw(Strata.from_frame(make(LONG), strata="s"), seed=1, allocation=2)
+    assert sample["parent"].tolist() == LONG["parent"]
+
+
+@pytest.mark.parametrize("name", ["sample.csv", "sample.xlsx"])
+def test_long_integers_are_drawn_whole(command, name):
+    parquet.write_table(pa.table(LONG), "frame")
+    Path("p.toml").write_text(
+        '[frame]\nfile = "frame"\nstrata = "s"\n[minimize]\nmeasure = "sample_size"\n'
+    )
+    assert command("draw", "p.toml", "--out", name).status == 0
+    assert read_table(name)["parent"].tolist() == ["", "123456789012345671"]
+
+
+UNUSED = {
+    "geometry": pa.array([b"\x01\x01\x00\xf0", b"\x01\x00\x00\x00"]),
+    "nested": pa.array([{"x": [1.5], "b": b"\xff"}, None]),
+    "map": pa.array([[("k", 1)], []], pa.map_(pa.string(), pa.int8())),
+    "far date": pa.array([0, 3_000_000], pa.date32()),
+    "unknown zone": pa.array([0, 1], pa.timestamp("ms", "Mars/Olympus")),
+    "nanoseconds": pa.array([1, 2], pa.time64("ns")),
+}
+
+
+@pytest.mark.parametrize("name", UNUSED)
+def test_an_unused_parquet_column_blocks_nothing(tmp_path, name):
+    parquet.write_table(pa.table({"s": ["a", "a"], "z": UNUSED[name], "y": [1, 4]}), tmp_path / "t")
+    table, options = read_table(tmp_path / "t"), {"strata": "s", "variables": "y"}
+    assert Strata.from_frame(table, **options).mean("y").tolist() == [2.5]
+    assert ca.summarize_frame(tmp_path / "t", **options).mean("y").tolist() == [2.5]
+    if name == "geometry":
+        assert table["z"].tolist() == ["010100f0", "01000000"]

@@ -1,9 +1,12 @@
 import gzip
+import io
 import subprocess
 import sys
+import zipfile
 
 import pytest
 
+import convalloc as ca
 from convalloc.errors import DataError, InputError
 from convalloc.tables import ranges
 from convalloc.tables.files import read_table
@@ -243,3 +246,122 @@ def test_problem_files_from_windows_editors(tmp_path, codec):
     path = tmp_path / "problem.toml"
     path.write_bytes('title = "Québec"\r\nmin_n = 2\r\n'.encode(codec))
     assert read_text(path) == 'title = "Québec"\nmin_n = 2\n'
+
+
+def below_header(line):
+    return CLEAN.replace("mean\n", f"mean\n{line}\n")
+
+
+@pytest.mark.parametrize(
+    ("content", "notice"),
+    [
+        (below_header(",number,EUR 1000"), "units below"),
+        (below_header("Unit,firms,%"), "units below"),
+        (below_header("code,count,thousands"), "units below"),
+        (below_header("#id,#firms,#sales"), "units below"),
+        (below_header("1,2,3"), "column numbers"),
+        (below_header("(1),(2),(3)"), "column numbers"),
+        (below_header(",1,2"), "column numbers"),
+        (below_header(",firms,EUR\n1,2,3"), "column numbers"),
+        (CLEAN + "\nSymbol legend:\nx,withheld\n..,not available\n", "3 lines of notes"),
+        (CLEAN + "\nSpecial value\n:,not available\n", "2 lines of notes"),
+        (CLEAN + "\n1,Figures are provisional\n2,Firms only\n", "2 lines of notes"),
+        (CLEAN + "x = withheld\n", "1 line of notes"),
+        (CLEAN + "1 Figures are provisional.\n", "1 line of notes"),
+        (CLEAN + "\nhttps://example.org/table\n", "1 line of notes"),
+    ],
+)
+def test_units_column_numbers_and_legends_are_left_out(read, content, notice):
+    frame = read(content)
+    assert_clean(frame)
+    assert notice in notices(frame)
+
+
+@pytest.mark.parametrize(
+    ("content", "notice"),
+    [
+        ("a,b,c,d\n1,2,3,4\n2,5,4,9\n3,7,7,1\n", ""),
+        ("id,x,y,z\nA,1,2,3\nB,50,60,70\nC,55,66,77\n", "was read as data"),
+        ("id,x,y\n1,2,3\n2,500,4\n3,700,7\n", "was read as data"),
+        ("id,x,y\nNorth,x,x\nb,5,6\nc,7,8\n", ""),
+        ("id,x,y\n,NA,..\nb,5,6\nc,7,8\n", ""),
+        ("id,x,y\nNorth,secret,secret\nb,5,6\nc,7,8\n", ""),
+        ("id,kind,x\na,p,1\nb,q,2\n\nc,food and drink,\n", ""),
+    ],
+)
+def test_a_row_that_may_be_data_stays(read, content, notice):
+    frame = read(content)
+    assert len(frame) == 3
+    assert notice in notices(frame) and bool(notice) == bool(notices(frame))
+
+
+@pytest.mark.parametrize(
+    ("header", "names"),
+    [
+        ("id,Sales,,Staff,\n,mean,sd,mean,sd", "Sales mean,Sales sd,Staff mean,Staff sd"),
+        (",Sales,,Staff,\nid,mean,sd,mean,sd", "Sales mean,Sales sd,Staff mean,Staff sd"),
+        ("id,Sales,Sales,Pay,Pay\n,mean,sd,mean,sd", "Sales mean,Sales sd,Pay mean,Pay sd"),
+        ("id,Sales,,Pay,\n,2023,2024,2023,2024", "Sales 2023,Sales 2024,Pay 2023,Pay 2024"),
+        ("id,N,cost,Sales,\n,,EUR,mean,sd", "N,cost,mean,sd"),
+        ("id,Sales,,,\n,low,mean,high,sd", "low,mean,high,sd"),
+        ("Title\nid,N,cost,Sales,\n,,,mean,sd\n,firms,EUR,EUR,EUR", "N,cost,mean,sd"),
+    ],
+)
+def test_a_header_of_two_rows(read, header, names):
+    frame = read(f"{header}\na,10,20,35,40\nb,50,60,70,80\n")
+    assert frame.columns.tolist() == ["id", *names.split(",")]
+    assert frame["id"].tolist() == ["a", "b"] and "takes two lines" in notices(frame)
+
+
+@pytest.mark.parametrize("header", ["id,N,Sales,\n,,mean,sd", ",,Sales,\nid,N,mean,sd"])
+def test_a_column_answers_to_its_group_s_name_too(read, header):
+    frame = read(f"{header}\na,10,2,3\nb,50,6,7\n")
+    for name in ("sd", "Sales sd", "sales_sd", "Sales / sd"):
+        assert numbers(frame, name) == [3, 7]
+
+
+def zipped(**files):
+    raw = io.BytesIO()
+    with zipfile.ZipFile(raw, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in files.items():
+            archive.writestr(name, content)
+    return raw.getvalue()
+
+
+def test_a_zip_with_one_table(read):
+    others = {"__MACOSX/._t.csv": "", "README.txt": "Hello", "t_MetaData.csv": "a,b", "t.pdf": ""}
+    assert_clean(read(zipped(table=CLEAN)))
+    frame = read(zipped(**others, **{"data/t.csv": CLEAN}))
+    assert_clean(frame)
+    assert "data/t.csv was read" in notices(frame)
+
+
+def test_a_zip_with_two_tables_needs_a_choice(read):
+    content = zipped(**{"a.csv": "x\n1\n", "b.csv": CLEAN})
+    with pytest.raises(DataError, match=r"2 files with data: 'a\.csv', 'b\.csv'"):
+        read(content)
+    assert_clean(read(content, sheet="b.csv"))
+    with pytest.raises(DataError, match="an archive or a document"):
+        read(zipped(**{"[Content_Types].xml": "", "word/document.xml": ""}))
+
+
+@pytest.mark.parametrize("joint", [",", ",\n", '"",'])
+def test_a_long_quoted_cell_blocks_nothing(read, tmp_path, joint):
+    shape = f"1 2{joint}" * 50_000
+    frame = read(f'id,shape,N\na,"{shape}",5\na,x,7\n')
+    assert frame["shape"][0] == shape.replace('""', '"').strip()
+    summary = ca.summarize_frame(tmp_path / "strata.csv", strata="id", variables="N")
+    assert numbers(frame, "N") == [5, 7] and summary.mean("N").tolist() == [6]
+
+
+@pytest.mark.parametrize("before", ["", CLEAN])
+def test_a_line_of_commas_is_refused_by_both_engines(read, tmp_path, before):
+    with pytest.raises(DataError, match="the limit is 20,000 columns"):
+        read(before + "," * 3_000_000)
+    with pytest.raises(DataError, match="the limit is 20,000 columns"):
+        ca.summarize_frame(tmp_path / "strata.csv", strata="id")
+
+
+def test_one_wide_line_does_not_pad_all_the_others(read):
+    with pytest.raises(DataError, match="15,001 cells among lines of far fewer"):
+        read(CLEAN + "a,1,2\n" * 1000 + "," * 15_000)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import openpyxl
 import pytest
+import xlsxwriter
 
 from convalloc.errors import DataError, MissingExtraError
 from convalloc.population.strata import Strata
@@ -114,21 +115,16 @@ def test_old_excel():
     assert table.to_dict("list") == {"region": ["North"] * 2, "id": ["01", "NA"], "N": [10, 25]}
 
 
-def test_open_document(tmp_path):
-    def text(value, more=""):
-        start = f'<table:table-cell office:value-type="string" {more}>'
-        return f"{start}<text:p>{value}</text:p></table:table-cell>"
+def text(value, more=""):
+    start = f'<table:table-cell office:value-type="string" {more}>'
+    return f"{start}<text:p>{value}</text:p></table:table-cell>"
 
-    error = 'table:formula="of:=1/0" office:string-value="" calcext:value-type="error"'
-    rows = [
-        text("region") + text("id") + text("rate"),
-        text("North", 'table:number-rows-spanned="2"')
-        + text("01")
-        + '<table:table-cell office:value-type="percentage" office:value="0.8"/>',
-        "<table:covered-table-cell/>" + text("NA") + text("#DIV/0!", error),
-    ]
+
+def open_document(tmp_path, rows):
     oasis = "urn:oasis:names:tc:opendocument:xmlns"
-    spaces = " ".join(f'xmlns:{name}="{oasis}:{name}:1.0"' for name in ("office", "table", "text"))
+    spaces = " ".join(
+        f'xmlns:{name}="{oasis}:{name}:1.0"' for name in ("office", "table", "text", "style")
+    )
     spaces += (
         ' xmlns:calcext="urn:org:documentfoundation:names:experimental:calc:xmlns:calcext:1.0"'
     )
@@ -137,12 +133,26 @@ def test_open_document(tmp_path):
         archive.writestr("META-INF/manifest.xml", "<manifest/>")
         archive.writestr(
             "content.xml",
-            f"<office:document-content {spaces}><office:body><office:spreadsheet>"
+            f"<office:document-content {spaces}><office:automatic-styles>"
+            '<style:style style:name="up"><style:text-properties style:text-position="super 58%"/>'
+            "</style:style></office:automatic-styles><office:body><office:spreadsheet>"
             '<table:table table:name="Data">'
             + "".join(f"<table:table-row>{row}</table:table-row>" for row in rows)
             + "</table:table></office:spreadsheet></office:body></office:document-content>",
         )
-    assert read_table(tmp_path / "book.ods").to_dict("list") == {
+    return tmp_path / "book.ods"
+
+
+def test_open_document(tmp_path):
+    error = 'table:formula="of:=1/0" office:string-value="" calcext:value-type="error"'
+    rows = [
+        text("region") + text("id") + text("rate"),
+        text("North", 'table:number-rows-spanned="2"')
+        + text("01")
+        + '<table:table-cell office:value-type="percentage" office:value="0.8"/>',
+        "<table:covered-table-cell/>" + text("NA") + text("#DIV/0!", error),
+    ]
+    assert read_table(open_document(tmp_path, rows)).to_dict("list") == {
         "region": ["North", "North"],
         "id": ["01", "NA"],
         "rate": [0.8, "#DIV/0!"],
@@ -154,3 +164,53 @@ def test_a_missing_reader_names_its_install_command(path, monkeypatch):
     monkeypatch.setitem(sys.modules, "python_calamine", None)
     with pytest.raises(MissingExtraError, match=r"pip install python_calamine.*\[excel\]"):
         read_table(path)
+
+
+@pytest.mark.parametrize("inline", [False, True])
+def test_a_raised_mark_is_no_digit(path, inline):
+    with xlsxwriter.Workbook(path, {"constant_memory": inline}) as book:
+        sheet, raised = book.add_worksheet(), book.add_format({"font_script": 1})
+        sheet.write_row(0, 0, ["id", "N", "x"])
+        sheet.write_rich_string(1, 0, "km", raised, "2")
+        sheet.write_rich_string(1, 1, "3400", raised, "1")
+        sheet.write_rich_string(1, 2, "10", raised, "3")
+        sheet.write_row(2, 0, ["b", 20, 5])
+    strata = Strata(read_table(path), id="id", size="N")
+    assert (strata.labels.tolist(), strata.size.tolist()) == (["km2", "b"], [3400, 20])
+    assert "superscript" in strata.notices[0] and "B2" in strata.notices[0]
+    with pytest.raises(DataError, match="found '10³'"):
+        Strata(read_table(path), id="id", size="x")
+
+
+def test_a_raised_mark_in_an_open_document(tmp_path):
+    marked = text('3400<text:span text:style-name="up">1</text:span>')
+    path = open_document(tmp_path, [text("id") + text("N"), text("a") + marked])
+    assert Strata(read_table(path), id="id", size="N").size.tolist() == [3400]
+
+
+@pytest.mark.parametrize("cell", ["ZZ100000", "XFD1048576", "C1000000"])
+def test_a_stray_cell_far_away_is_named(path, cell):
+    book = workbook(Data=ROWS, Other=ROWS)
+    book["Data"][cell].number_format = "0%"
+    book["Other"][cell] = "x"
+    book.save(path)
+    assert len(read_table(path, sheet="Data")) == 2
+    with pytest.raises(DataError, match="2 sheets with data"):
+        read_table(path)
+    with pytest.raises(DataError, match=f"sheet 'Other' reaches to cell {cell}"):
+        read_table(path, sheet="Other")
+
+
+def test_a_stray_cell_in_an_open_document(tmp_path):
+    gap = '<table:table-cell table:number-columns-repeated="701"/>'
+    path = open_document(tmp_path, [text("id"), *[gap] * 4000, gap + text("x")])
+    with pytest.raises(DataError, match="reaches to cell ZZ4002"):
+        read_table(path)
+
+
+def test_a_stray_cell_nearby_is_left_out(path):
+    book = workbook(Data=ROWS)
+    book["Data"]["H30"] = "x"
+    book.save(path)
+    table = Table(read_table(path))
+    assert table.data.shape == (2, 3) and "row 30: left out 1 row" in table.notices[0]

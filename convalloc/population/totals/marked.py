@@ -43,15 +43,15 @@ class _Fit:
     terms: Floats
     value: Floats
     total: Floats
-    # Whether each of its other numbers is the block's sum or mean too.
+    # Whether its other numbers are the block's sums or means too: all in a frame, else some.
     is_complete: Flags
 
 
 class MarkedRows:
-    def __init__(self, amounts: Amounts, known_totals: Flags | None = None) -> None:
+    def __init__(self, amounts: Amounts, known_totals: Flags) -> None:
         self._amounts, self._marks = amounts, amounts.marks
         self._level = amounts.marks.level
-        self._known = np.zeros(len(self._level), bool) if known_totals is None else known_totals
+        self._known = known_totals
         self._is_total = self._known.copy()
         self._codes: dict[str, Ints] = {}
 
@@ -162,7 +162,22 @@ class MarkedRows:
                 np.maximum(error, best[0]) <= ROUNDING, terms > best[1], error < best[0]
             )
             best[:, better] = np.stack([error, terms, own, total])[:, better]
+        is_complete = is_complete if amounts.is_frame else self._pools(blocks)
         return _Fit(best[0], best[1], best[2], best[3], is_complete)
+
+    def _pools(self, blocks: _Blocks) -> Flags:
+        """Whether a summary's row has no other number, or a third of them fit its block."""
+        size, *others = map(self._amounts.values, self._amounts.numeric)
+        numbers, agreeing = np.zeros((2, len(blocks.rows)))
+        for values in others:
+            own, filled, known = values[blocks.rows], np.nan_to_num(values), np.isfinite(values)
+            numbers += np.isfinite(own)
+            pooled = [blocks.sums(filled)]
+            for weights in (known * np.nan_to_num(size), known * 1.0):
+                pooled.append(ratio(blocks.sums(weights * filled), blocks.sums(weights)))
+            agreeing += np.isclose(own, pooled, rtol=_NEAR).any(axis=0)
+        fits: Flags = 3 * agreeing >= numbers
+        return fits
 
     def _adds_up(self, blocks: _Blocks) -> Flags:
         fit, level, is_frame = self._fit(blocks), self._level[blocks.rows], self._amounts.is_frame
@@ -172,7 +187,10 @@ class MarkedRows:
         fewest = np.where(level == NAMED, 1, 2 + (is_frame & (level == HINTED)))
         fewest = np.where(self._is_total.any() and blocks.kind != "whole", 1, fewest)
         adds_up = (fit.error <= np.where(may_be_rounded, ROUNDING, EXACT)) & (fit.terms >= fewest)
-        adds_up &= fit.is_complete | ((level == NAMED) & (fit.terms >= 3))
+        if is_frame:
+            adds_up &= fit.is_complete | ((level == NAMED) & (fit.terms >= 3))
+        else:
+            adds_up &= fit.is_complete | (level == NAMED) | (fit.error <= EXACT)
         if blocks.kind != "labels":
             adds_up &= ~self._is_among_units(blocks.rows)
         return adds_up
@@ -200,6 +218,7 @@ class MarkedRows:
                 is_exact = (fit.error <= ROUNDING) & fit.is_complete & (blocks.kind != "run")
                 is_near &= is_exact | ((level[rows] == NAMED) & (blocks.kind == "whole"))
             else:
+                is_near &= fit.is_complete | (level[rows] == NAMED) | (blocks.kind == "whole")
                 is_near |= (level[rows] == NAMED) & self._is_largest(blocks)
             for at in np.flatnonzero(is_near & ~near[rows]):
                 faults[int(rows[at])] = self._mismatch(fit.value[at], fit.total[at], blocks.kind)

@@ -11,7 +11,7 @@ from convalloc.population.totals.unmarked import FIRST_ROWS, find_unmarked
 from convalloc.population.totals.words import HINTED, NAMED, marks_of, row_name
 from convalloc.tables.table import Table
 
-_MOST_NAMED, _COMMON = 5, 100
+_MOST_NAMED, _MOST_ROUNDS, _COMMON = 5, 4, 100
 
 
 def find_totals(
@@ -20,33 +20,38 @@ def find_totals(
     if len(table) < 2:
         return Findings()
     amounts = Amounts(table, labels, size, variables)
-    if len(table) > FIRST_ROWS and amounts.marks.level.any():
-        # A hint that is common at the start of a long table, and adds up nowhere there, is a label.
-        start = Amounts(table.part(slice(FIRST_ROWS)), labels, size, variables)
-        if not MarkedRows(start).find().totals:
-            marks = amounts.marks
-            uses = np.bincount(marks.wording[:FIRST_ROWS], minlength=marks.wording.max() + 1)
-            is_common = (uses[marks.wording] > _COMMON) & (marks.wording > 0)
-            marks.level[is_common & (marks.level == HINTED)] = 0
-    marked, kept = MarkedRows(amounts).find(), np.ones(len(table), dtype=bool)
-    kept[marked.totals] = False
-    unmarked = find_unmarked(amounts, kept)
-    if unmarked.totals and (marked.doubts or marked.faults):
-        # A row called "Total" may add up only now.
-        kept[unmarked.totals] = False
-        marked = MarkedRows(amounts, ~kept).find()
-    totals = {*marked.totals, *unmarked.totals}
+    _unmark_categories(amounts, labels, size, variables)
+    # Exact sums go first, so that no row is measured against a total still in the table.
+    is_total = np.zeros(len(table), dtype=bool)
+    for _ in range(_MOST_ROUNDS):
+        unmarked = find_unmarked(amounts, ~is_total)
+        is_total[unmarked.totals] = True
+        marked = MarkedRows(amounts, is_total).find()
+        if is_total[marked.totals].all():
+            break
+        is_total[marked.totals] = True
     doubts, faults = (
-        {row: why for row, why in sorted(found.items()) if row not in totals}
+        {row: why for row, why in sorted(found.items()) if not is_total[row]}
         for found in (unmarked.doubts | marked.doubts, unmarked.faults | marked.faults)
     )
     # The error for a missing label says all there is to say.
-    faults = {
-        row: why
-        for row, why in faults.items()
-        if not amounts.marks.is_unlabelled[row] or amounts.marks.level[row] == NAMED
-    }
-    return Findings(sorted(totals), doubts, faults)
+    is_nameless = amounts.marks.is_unlabelled & (amounts.marks.level < NAMED)
+    faults = {row: why for row, why in faults.items() if not is_nameless[row]}
+    return Findings(np.flatnonzero(is_total).tolist(), doubts, faults)
+
+
+def _unmark_categories(
+    amounts: Amounts, labels: Sequence[str], size: str | None, variables: Sequence[str]
+) -> None:
+    """A hint that is common at the start of a long table, and adds up nowhere there, is a label."""
+    marks = amounts.marks
+    if len(marks.level) <= FIRST_ROWS or not marks.level.any():
+        return
+    start = Amounts(amounts.table.part(slice(FIRST_ROWS)), labels, size, variables)
+    if not MarkedRows(start, np.zeros(FIRST_ROWS, dtype=bool)).find().totals:
+        uses = np.bincount(marks.wording[:FIRST_ROWS], minlength=marks.wording.max() + 1)
+        is_common = (uses[marks.wording] > _COMMON) & (marks.wording > 0)
+        marks.level[is_common & (marks.level == HINTED)] = 0
 
 
 def drop_totals(

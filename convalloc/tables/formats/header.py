@@ -17,7 +17,7 @@ _UNIT_WORD = re.compile(
     re.IGNORECASE,
 )
 _UNIT_HEADING = re.compile(r"(units?|unités?|einheit(en)?|unidad(es)?|unità)\b.{0,20}", re.I)
-_NO_VALUE = re.compile(r"\W*\w?\W*|#[A-Z/0]+[!?]?|nan|none|missing|unknown|not .*", re.I)
+_NO_VALUE = re.compile(r"\W*\w?\W*|#N/A|#[A-Z/0]+[!?]|nan|none|missing|unknown|not .*", re.I)
 _YEAR = re.compile(r"(19|20)\d\d")
 _COLUMN_NUMBER = re.compile(r"[(\[-]?(\d{1,3})[)\].]?")
 
@@ -45,6 +45,8 @@ def find_header(grid: Grid, rows: Ints) -> int:
     best = int(np.argmax(spans))
     for index in range(best + 1, len(rows) - 1):
         row = rows[index]
+        if _only_describes(grid, row):
+            continue
         if grid.count_numbers(row):
             if core.sum() in (cover[index], cover[best]):
                 break
@@ -53,6 +55,11 @@ def find_header(grid: Grid, rows: Ints) -> int:
             if cover[index] > cover[best] or (cover[index] == cover[best] and set_apart):
                 return int(row)
     return int(rows[best])
+
+
+def _only_describes(grid: Grid, row: int) -> bool:
+    """Whether each cell is in brackets, as (1) and (kg) are."""
+    return all(re.fullmatch(r"[(\[].*[)\]]", str(cell)) for cell in grid.row(row))
 
 
 def joined(grid: Grid, upper: int, lower: int, main: int) -> Header:
@@ -82,7 +89,7 @@ def lacks_names(names: list[str], used: Flags) -> bool:
 def describes_columns(grid: Grid, names: list[str], rows: Ints) -> bool:
     """Whether the first of these rows has words, such as units, above columns of numbers."""
     if all(_UNIT.fullmatch(str(cell)) for cell in grid.row(rows[0])):
-        return bool(grid.count_numbers(rows[1]))
+        return any(map(grid.count_numbers, rows[1:3]))
     texts, (numeric, is_text) = grid.texts(rows[0]), grid.kinds(rows[1:])
     words = [texts[at] for at in np.flatnonzero(numeric) if texts[at] not in ("", names[at])]
     labels = [texts[at] for at in np.flatnonzero(is_text) if texts[at] not in ("", names[at])]

@@ -57,17 +57,15 @@ def _whole_header(grid: Grid, main: int, rows: Ints) -> Header:
     if not len(below):
         return header
     used = grid.filled[below[:MOST_MARGIN_ROWS]].sum(axis=0) > 0
-    is_next = len(below) > 1 and below[0] == main + 1
-    if is_next and lacks_names(header.names, grid.filled[main + 1]):
-        pair = joined(grid, main, main + 1, main)
-        if describes_columns(grid, header.names, below):
+    if main - 1 in rows[:MOST_MARGIN_ROWS] and grid.filled[main - 1, 1:].any():
+        pair = joined(grid, main - 1, main, main)
+        if lacks_names(header.names, used) and not lacks_names(pair.names, used):
             return pair
-    if main - 1 not in rows[:MOST_MARGIN_ROWS] or not grid.filled[main - 1, 1:].any():
-        return header
-    pair = joined(grid, main - 1, main, main)
-    if lacks_names(header.names, used) and not lacks_names(pair.names, used):
-        return pair
-    header.aliases = pair.aliases
+        header.aliases = pair.aliases
+    is_next = len(below) > 1 and below[0] == main + 1
+    has_gaps = is_next and lacks_names(header.names, grid.filled[main + 1])
+    if has_gaps and describes_columns(grid, header.names, below):
+        return joined(grid, main, main + 1, main)
     return header
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from convalloc._arrays import Flags, Ints
 from convalloc.tables.formats.grid import MOST_MARGIN_ROWS, Grid
 from convalloc.tables.notation import MISSING, is_number
+from convalloc.tables.table import label_of
 
 _CREDIT = re.compile(
     r"(sources?|(foot)?notes?|n\.?b\.?|quellen?|anmerkung(en)?|hinweis|fonte|fuente|notas?|bron"
@@ -49,7 +50,11 @@ def start_of_notes(grid: Grid, named: Flags, rows: Ints) -> int:
             continue
         if credit or _FOOTNOTE.match(text) or _is_note(grid, rows[index - 1 : index + 2], named):
             above = grid.cells.iloc[rows[:index], first_column]
-            if not (above == cells[0]).any() or (set_apart and _is_legend(grid, row, numeric)):
+            # A short first cell, as in "3, Smith and Sons", may be a label like those above it.
+            is_sign = len(cells) > 1 and len(label_of(cells[0])) < 3 and not credit
+            is_alike = is_sign and _shape(cells[0]) == _shape(above.iloc[0])
+            is_sentence = len(cells) == 2 and len(text.split()) > 3 and text.endswith(".")
+            if not (is_alike or (above == cells[0]).any()) or (set_apart and is_sentence):
                 start = index
     return start
 
@@ -59,10 +64,8 @@ def _count_values(grid: Grid, row: int, numeric: Flags) -> int:
     return sum(is_number(cell) or cell in MISSING for cell in cells)
 
 
-def _is_legend(grid: Grid, row: int, numeric: Flags) -> bool:
-    """Whether a row starts as data might, but goes on with a sentence and no number."""
-    cells = grid.row(row)
-    return len(cells) == 2 and len(str(cells[1]).split()) > 2 and bool(numeric.any())
+def _shape(cell: object) -> str:
+    return re.sub(r"[^\W\d]", "a", re.sub(r"\d+", "1", label_of(cell)))
 
 
 def _is_note(grid: Grid, around: Ints, named: Flags) -> bool:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from convalloc.errors import import_extra
+from convalloc.errors import DataError, import_extra
 from convalloc.tables.reading import Reading
 
 _LATIN_1, _UTF_8 = 1 << 2, 1 << 3
@@ -107,6 +107,11 @@ def parse(raw: bytes, reading: Reading) -> Node:
         warnings.simplefilter("ignore")
         try:
             parsed = parser.parse_data(raw, altrep_constructor_dict=compact)
+        except RecursionError:
+            raise DataError(
+                f"{reading.name} has more objects, or deeper ones, than can be read: the limit is"
+                " about 900. In R, save the table alone with saveRDS()."
+            ) from None
         except (NotImplementedError, ValueError):
             if not (start := re.match(rb"(RDX\d\n)?X\n", raw)):
                 raise

@@ -44,7 +44,7 @@ def read_arrow(raw: bytes, reading: Reading, kind: str) -> pd.DataFrame:
 
 
 def _from_arrow(table: Any, reading: Reading) -> pd.DataFrame:
-    """A column that pandas cannot hold becomes text, or else is left out."""
+    """A column that pandas cannot hold becomes text, or else is left empty."""
     with suppress(Exception):
         return to_pandas(table)
     columns = {}
@@ -56,8 +56,9 @@ def _from_arrow(table: Any, reading: Reading) -> pd.DataFrame:
                 columns[name] = to_pandas(own)[name]
                 break
         else:
+            columns[name] = pd.Series([None] * len(cells))
             reading.notices.append(
-                f"{reading.name}: left out column {name!r}, whose type {cells.type} cannot be read."
+                f"{reading.name}: column {name!r} was left empty, as {cells.type} cannot be read."
             )
     return pd.DataFrame(columns)
 

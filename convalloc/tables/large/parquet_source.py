@@ -36,8 +36,6 @@ class ParquetSource(Source):
             [last] = deque(file.iter_batches(_END_ROWS, groups[-1:], use_threads=False), maxlen=1)
             batches = [first] if len(first) == about.num_rows else [first, last]
             self.ends = _tidied(arrow.Table.from_batches(batches), reading)
-        if self.ends.shape[1] < len(self._fields):
-            raise NeedsMemory(f"{reading.name} has a column of an unknown type.", "Delete it.")
 
     def _type(self, position: int) -> Any:
         stored = self._fields[position].type
