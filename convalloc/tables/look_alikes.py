@@ -11,9 +11,12 @@ _PLAIN_MARKS = str.maketrans("\u2010\u2013\u2014\u2212\u2018\u2019", "----''")
 
 
 def look_alikes(labels: Labels) -> Iterator[list[str]]:
-    """Each set of labels that differ only in letter case, spacing or invisible characters."""
+    """Each set of labels that differ only in case, spacing, invisible signs or a last dot."""
     # As one text, a million labels take a moment.
     text = "\0".join(labels.tolist())
+    if ".\0" in text or text.endswith("."):
+        known = set(labels.tolist())
+        yield from ([own[:-1], own] for own in labels if own.endswith(".") and own[:-1] in known)
     if not text.isascii():
         text = _INVISIBLE.sub("", unicodedata.normalize("NFKC", text)).translate(_PLAIN_MARKS)
     keys = "".join(text.casefold().split()).split("\0")

@@ -39,7 +39,7 @@ def picked(request, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     "other",
-    ["san diego", "San  Diego", "San\xa0Diego", "San Diego\u200b", "San Die\xadgo", "SanDiego"],
+    ["san diego", "San  Diego", "San\xa0Diego", "San Diego\u200b", "San Die\xadgo", "San Diego."],
 )
 def test_a_filter_that_misses_a_look_alike_says_so(picked, other):
     units, notices = picked(["San Diego", other, "Fresno"], '"San Diego"')

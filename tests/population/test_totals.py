@@ -153,8 +153,9 @@ def test_subtotals_are_left_out_whatever_they_are_called(naming, above, grand):
 
 
 @pytest.mark.parametrize("columns", [("region", "area", "N"), ("area", "N")])
-def test_subtotals_may_gather_below_the_table(columns):
-    own = [summed(rows[0][0], f"Total {rows[0][0]}", rows) for rows in (NORTH, SOUTH)]
+@pytest.mark.parametrize("label", ["Total {}", "{}"])
+def test_subtotals_may_gather_below_the_table(columns, label):
+    own = [summed(rows[0][0], label.format(rows[0][0]), rows) for rows in (NORTH, SOUTH)]
     read = areas([*NORTH, *SOUTH, *own, summed("", "Total", NORTH + SOUTH)], columns)
     assert read.labels.tolist() == list("ABCDEF")
 
@@ -269,3 +270,9 @@ def test_a_frame_keeps_a_whole_category_with_such_a_name(label):
     random = np.random.default_rng(4)
     table = {"s": random.choice([label, "b", "c"], 900), "y": random.integers(0, 4, 900)}
     assert Strata.from_frame(table, strata="s", variables="y").size.sum() == 900
+
+
+def test_twins_and_names_among_subtotals_stay():
+    twins = [("South", "D", 777, 40), ("South", "E", 777, 40), ("South", "Total care", 1555, 40)]
+    rows = [*NORTH, summed("", "x", NORTH), *twins, summed("", "y", twins)]
+    assert areas(rows).labels.tolist() == [*"ABCDE", "Total care"]

@@ -14,7 +14,7 @@ import numpy as np
 
 from convalloc._arrays import Flags, Floats, Ints
 from convalloc.population.totals.amounts import Amounts, Findings
-from convalloc.population.totals.words import row_texts
+from convalloc.population.totals.words import NAMED, row_texts
 
 # Below these chances a row is left out, and is kept with a notice.
 _CERTAIN, _DOUBTFUL = 3e-4, 1e-2
@@ -48,13 +48,29 @@ def find_unmarked(amounts: Amounts, kept: Flags) -> Findings:
             totals += [] if totals else _grand_total(amounts, column, kept, findings)
             if not totals:
                 break
-            kept[totals] = False
-            findings.totals += totals
+            for total in totals:
+                kept[total.row] = False
+                findings.totals.append(total.row)
+                # What a total counts is data, even if it is called "Total care".
+                level = amounts.marks.level
+                if not level[total.terms].all():
+                    level[total.terms[level[total.terms] < NAMED]] = 0
+            if len(findings.totals) == 1 and _sums_the_rest_too(values, kept, totals[0]):
+                kept[totals[0].terms] = False
+                findings.totals += totals[0].terms.tolist()
     findings.doubts = {row: doubt for row, doubt in findings.doubts.items() if kept[row]}
     return findings
 
 
-def _grand_total(amounts: Amounts, column: str, kept: Flags, findings: Findings) -> list[int]:
+def _sums_the_rest_too(values: Floats, kept: Flags, total: _Sum) -> bool:
+    """Whether its terms are subtotals that stand together, apart from the rows that they sum."""
+    rest, own = np.nan_to_num(values * kept), values[total.row]
+    rest[total.terms] = 0
+    is_finer = np.count_nonzero(rest) > len(total.terms) and _step(rest) < _ABOUT * own
+    return bool(is_finer and abs(rest.sum() - own) <= 1e-9 * own)
+
+
+def _grand_total(amounts: Amounts, column: str, kept: Flags, findings: Findings) -> list[_Sum]:
     """The first or last row, if it sums all the others."""
     values = amounts.values(column)
     rows = np.flatnonzero(kept & np.isfinite(values))
@@ -68,7 +84,7 @@ def _grand_total(amounts: Amounts, column: str, kept: Flags, findings: Findings)
         found = _backed(amounts, column, _Sum(int(row), terms, chance))
         is_alone = all(_is_silent(amounts, other, found) for other in _others(amounts, column))
         if is_exact and found.chance < _CERTAIN and (found.is_backed or (is_alone and count > 2)):
-            return [found.row]
+            return [found]
         if not is_exact and found.is_backed and found.chance < 10 * _CERTAIN and count > 3:
             findings.faults[found.row] = f"it is {miss / abs(total):.2%} off the others' sum"
         elif count > 2 and (is_exact or found.is_backed or not amounts.is_frame):
@@ -79,8 +95,8 @@ def _grand_total(amounts: Amounts, column: str, kept: Flags, findings: Findings)
 
 def _subtotals(
     amounts: Amounts, column: str, rows: Ints, most: int, findings: Findings
-) -> list[int]:
-    totals: list[int] = []
+) -> list[_Sum]:
+    totals: list[_Sum] = []
     for ordered in (rows, rows[::-1]):
         for chain in _chains(amounts, column, ordered, most):
             # A table may well repeat its numbers, and a repeat is no new sign.
@@ -89,7 +105,7 @@ def _subtotals(
             chance = math.prod(chances.values()) * (2 if is_marked else 2 * len(rows))
             is_backed = any(own.is_backed for own in chain)
             if chance < _CERTAIN and (is_backed or sum(own < 1 for own in chances.values()) > 1):
-                totals += [own.row for own in chain]
+                totals += chain
             elif chance < _DOUBTFUL:
                 doubt = "though it is the sum of the rows next to it"
                 findings.doubts |= {own.row: doubt for own in chain if len(own.terms) > 1}
@@ -110,6 +126,8 @@ def _chains(amounts: Amounts, column: str, rows: Ints, most: int) -> Iterator[li
     is_long = ends - starts[ends] > 1
     ends = ends[~np.isin(ends + 1, ends[is_long]) & (is_long | ~np.isin(ends + 1, ends))]
     is_long = ends - starts[ends] > 1
+    spans = np.bincount(starts[ends[is_long]], minlength=len(rows))
+    is_term = np.cumsum(spans - np.bincount(ends[is_long], minlength=len(rows))) > 0
     cutoff = ends[is_long][most:][:1].min(initial=len(rows))
     chains: defaultdict[int, list[_Sum]] = defaultdict(list)
     for end in ends[ends < cutoff].tolist():
@@ -120,12 +138,18 @@ def _chains(amounts: Amounts, column: str, rows: Ints, most: int) -> Iterator[li
             found = _backed(
                 amounts, column, replace(found, chance=step * (end - start) / values[end])
             )
-        elif start not in chains and amounts.is_frame:
+        elif is_term[end] or not _repeats_its_term(amounts, column, found):
             continue
         chain = chains.pop(start, [])
         chain.append(found)
         chains[end + 1] = chain
     yield from (chain for chain in chains.values() if any(len(own.terms) > 1 for own in chain))
+
+
+def _repeats_its_term(amounts: Amounts, column: str, found: _Sum) -> bool:
+    """The subtotal of one stratum has the same numbers. Equal units are too common to tell."""
+    others = _others(amounts, column)
+    return not amounts.is_frame and all(_is_silent(amounts, other, found) for other in others)
 
 
 def _others(amounts: Amounts, column: str) -> list[str]:
