@@ -276,3 +276,27 @@ def test_twins_and_names_among_subtotals_stay():
     twins = [("South", "D", 777, 40), ("South", "E", 777, 40), ("South", "Total care", 1555, 40)]
     rows = [*NORTH, summed("", "x", NORTH), *twins, summed("", "y", twins)]
     assert areas(rows).labels.tolist() == [*"ABCDE", "Total care"]
+
+
+def test_rounded_subtotals_need_no_word():
+    rows = [*NORTH, summed("North", "N0", NORTH, 2e-4), *SOUTH, summed("South", "S0", SOUTH, -5e-5)]
+    assert areas(rows).labels.tolist() == list("ABCDEF")
+
+
+def test_one_likely_subtotal_gets_a_notice():
+    rows = [("North", "A", 1200, 50), ("North", "B", 3400, 60), ("North", "C", 800, 71)]
+    read = areas([*rows, ("North", "N0", 5400, 59), *SOUTH])
+    assert len(read) == 7 and "'N0' was kept" in read.notices[0]
+
+
+def test_a_large_total_that_is_no_sum_is_refused_anywhere():
+    with pytest.raises(DataError, match="looks like a total"):
+        areas([*NORTH, ("", "Total", 14_000, 50), *SOUTH])
+
+
+@pytest.mark.parametrize("shares", [(0.5, 0.3, 0.2), (0.25, 0.25, 0.5), (0.5, 0.4999, 0.0001)])
+def test_classes_in_fixed_shares_are_no_subtotals(shares):
+    regions = np.random.default_rng(1).integers(20_000, 90_000, 25)
+    table = {"region": np.repeat(np.arange(25).astype(str), 3), "class": list("abc") * 25}
+    table["N"] = np.outer(regions, shares).round().ravel()
+    assert len(Strata(table, id=["region", "class"], size="N")) == 75

@@ -233,14 +233,17 @@ class MarkedRows:
                 findings.doubts[row] = "because it is not the sum of other rows"
 
     def _is_largest(self, blocks: _Blocks) -> Flags:
-        """Whether each row exceeds all the rows with its labels, or at an end all the others."""
+        """Whether each row is too large for a stratum among the rows that it would cover."""
         [column] = self._amounts.leading
         sizes, inside = self._amounts.values(column), blocks.terms & (blocks.group >= 0)
         largest = np.full(int(blocks.group.max()) + 1, np.nan)
         np.fmax.at(largest, blocks.group[inside], sizes[inside])
         is_largest: Flags = sizes[blocks.rows] >= largest[blocks.group[blocks.rows]]
         if blocks.kind == "whole":
-            return is_largest & np.isin(blocks.rows, (0, len(sizes) - 1))
+            # With two labels, "Isles / Total" may be a large region that is not divided.
+            is_large = 2 * sizes[blocks.rows] >= np.nansum(sizes[inside])
+            is_large &= len(self._amounts.labels) == 1
+            return is_large | (is_largest & np.isin(blocks.rows, (0, len(sizes) - 1)))
         return is_largest & (blocks.kind == "labels")
 
     def _mismatch(self, value: float, total: float, kind: str) -> str:

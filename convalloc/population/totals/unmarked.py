@@ -1,39 +1,22 @@
-"""Rows that are the sums of their neighbours, whatever they are called.
-
-A stratum's size may be the sum of the next two by chance. So each such row gets a rough *chance* of
-arising in a table without totals, which falls with each further sign: another column that agrees,
-a label that names the neighbours' group, and more such rows that follow without a gap.
-"""
+"""Rows that are the sums of their neighbours, whatever they are called."""
 
 import math
-from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from convalloc._arrays import Flags, Floats, Ints
 from convalloc.population.totals.amounts import Amounts, Findings
-from convalloc.population.totals.words import NAMED, row_texts
+from convalloc.population.totals.chance import Sum, backed, is_undisputed, separate_chances, step_of
+from convalloc.population.totals.words import NAMED, distinct_texts
 
 # Below these chances a row is left out, and is kept with a notice.
-_CERTAIN, _DOUBTFUL = 3e-4, 1e-2
-# The chance that a stratum has such a label, by the level of its mark; and that of its group's.
-_WORD_CHANCE, _NAME_CHANCE = (1.0, 0.1, 1e-3, 1e-6), 1e-3
-_AGREES = 0.25
-_ABOUT = 0.01
+_CERTAIN, _DOUBTFUL = 3e-4, 0.03
+_ABOUT, _ROUNDED = 0.01, 0.001
 # Subtotals run through a table, so a long one without any at its start is searched no further.
 FIRST_ROWS, _FIRST_SUMS = 20_000, 200
-_MOST_LEVELS = 6
-
-
-@dataclass(frozen=True)
-class _Sum:
-    row: int
-    terms: Ints
-    chance: float
-    # Whether anything but the sum itself speaks for it.
-    is_backed: bool = False
+_MOST_LEVELS, _MOST_GROUPINGS = 6, 4
 
 
 def find_unmarked(amounts: Amounts, kept: Flags) -> Findings:
@@ -45,7 +28,8 @@ def find_unmarked(amounts: Amounts, kept: Flags) -> Findings:
             totals = _subtotals(amounts, column, rows[:FIRST_ROWS], _FIRST_SUMS, findings)
             if totals:
                 totals = _subtotals(amounts, column, rows, len(rows), findings)
-            totals += [] if totals else _grand_total(amounts, column, kept, findings)
+            totals = totals or _group_totals(amounts, column, rows, findings)
+            totals = totals or _grand_total(amounts, column, kept, findings)
             if not totals:
                 break
             for total in totals:
@@ -62,15 +46,15 @@ def find_unmarked(amounts: Amounts, kept: Flags) -> Findings:
     return findings
 
 
-def _sums_the_rest_too(values: Floats, kept: Flags, total: _Sum) -> bool:
+def _sums_the_rest_too(values: Floats, kept: Flags, total: Sum) -> bool:
     """Whether its terms are subtotals that stand together, apart from the rows that they sum."""
     rest, own = np.nan_to_num(values * kept), values[total.row]
     rest[total.terms] = 0
-    is_finer = np.count_nonzero(rest) > len(total.terms) and _step(rest) < _ABOUT * own
+    is_finer = np.count_nonzero(rest) > len(total.terms) and step_of(rest) < _ABOUT * own
     return bool(is_finer and abs(rest.sum() - own) <= 1e-9 * own)
 
 
-def _grand_total(amounts: Amounts, column: str, kept: Flags, findings: Findings) -> list[_Sum]:
+def _grand_total(amounts: Amounts, column: str, kept: Flags, findings: Findings) -> list[Sum]:
     """The first or last row, if it sums all the others."""
     values = amounts.values(column)
     rows = np.flatnonzero(kept & np.isfinite(values))
@@ -80,9 +64,9 @@ def _grand_total(amounts: Amounts, column: str, kept: Flags, findings: Findings)
         if count < 2 or not total or miss > _ABOUT * abs(total):
             continue
         is_exact = miss <= 1e-9 * abs(total)
-        chance = 2 * max(_step(values[terms]), 2 * miss) / abs(total)
-        found = _backed(amounts, column, _Sum(int(row), terms, chance))
-        is_alone = all(_is_silent(amounts, other, found) for other in _others(amounts, column))
+        chance = 2 * max(step_of(values[terms]), 2 * miss) / abs(total)
+        found = backed(amounts, column, Sum(int(row), terms, chance))
+        is_alone = is_undisputed(amounts, column, found)
         if is_exact and found.chance < _CERTAIN and (found.is_backed or (is_alone and count > 2)):
             return [found]
         if not is_exact and found.is_backed and found.chance < 10 * _CERTAIN and count > 3:
@@ -95,26 +79,62 @@ def _grand_total(amounts: Amounts, column: str, kept: Flags, findings: Findings)
 
 def _subtotals(
     amounts: Amounts, column: str, rows: Ints, most: int, findings: Findings
-) -> list[_Sum]:
-    totals: list[_Sum] = []
+) -> list[Sum]:
+    totals: list[Sum] = []
     for ordered in (rows, rows[::-1]):
         for chain in _chains(amounts, column, ordered, most):
-            # A table may well repeat its numbers, and a repeat is no new sign.
-            chances = {amounts.values(column)[own.row]: own.chance for own in chain}
             is_marked = all(amounts.telling_levels[own.row] for own in chain)
-            chance = math.prod(chances.values()) * (2 if is_marked else 2 * len(rows))
-            is_backed = any(own.is_backed for own in chain)
-            if chance < _CERTAIN and (is_backed or sum(own < 1 for own in chances.values()) > 1):
-                totals += chain
-            elif chance < _DOUBTFUL:
-                doubt = "though it is the sum of the rows next to it"
-                findings.doubts |= {own.row: doubt for own in chain if len(own.terms) > 1}
+            tries = math.log(2 if is_marked else 2 * len(rows))
+            totals += _judged(amounts, column, chain, tries, findings)
         if totals:
             break
     return totals
 
 
-def _chains(amounts: Amounts, column: str, rows: Ints, most: int) -> Iterator[list[_Sum]]:
+def _judged(
+    amounts: Amounts, column: str, found: list[Sum], tries: float, findings: Findings
+) -> list[Sum]:
+    """These sums if they are totals. `tries` is the logarithm of the ways they could arise."""
+    long = [own for own in found if len(own.terms) > 1]
+    chances = separate_chances(amounts, column, long)
+    chance = tries + sum(math.log(max(own, 1e-300)) for own in chances)
+    backing = sum(own.is_backed for own in long) / len(long)
+    is_undenied = backing >= 0.5 or all(is_undisputed(amounts, column, own) for own in long)
+    if chance < math.log(_CERTAIN) and (backing == 1 or (len(chances) > 1 and is_undenied)):
+        return found
+    if chance < math.log(_DOUBTFUL):
+        doubt = "though it is the sum of the rows next to it"
+        findings.doubts |= dict.fromkeys((own.row for own in long), doubt)
+    return []
+
+
+def _group_totals(amounts: Amounts, column: str, rows: Ints, findings: Findings) -> list[Sum]:
+    """Rows that open or close a run of one label, and sum the rest of it but for rounding."""
+    if amounts.is_frame or not 2 < len(rows) <= FIRST_ROWS:
+        return []
+    table, values = amounts.table, amounts.values(column)[rows]
+    step = step_of(values)
+    texts = [cells for name, cells in table.data.items() if name not in amounts.numeric]
+    for cells in texts[:_MOST_GROUPINGS]:
+        starts = np.flatnonzero(np.diff(distinct_texts(cells)[0][rows], prepend=-2))
+        lengths = np.diff(starts, append=len(rows))
+        is_tried = (lengths > 2) & (lengths < len(rows))
+        for ends in (starts, starts + lengths - 1):
+            misses = np.abs(np.add.reduceat(values, starts) - 2 * values[ends])
+            room = np.minimum(step * lengths / 2, _ROUNDED * values[ends])
+            found = []
+            for at in np.flatnonzero(is_tried & (misses <= room)):
+                terms = np.setdiff1d(np.arange(starts[at], starts[at] + lengths[at]), ends[at])
+                chance = max(step_of(values[terms]), 2 * misses[at] + step) / values[ends[at]]
+                found.append(backed(amounts, column, Sum(int(rows[ends[at]]), rows[terms], chance)))
+            if found:
+                tries = math.log(2 * math.comb(int(is_tried.sum()), len(found)))
+                if totals := _judged(amounts, column, found, tries, findings):
+                    return totals
+    return []
+
+
+def _chains(amounts: Amounts, column: str, rows: Ints, most: int) -> Iterator[list[Sum]]:
     """Rows that sum those just before them in this order, in runs that leave no row between."""
     values = amounts.values(column)[rows]
     before = np.concatenate([[0.0], np.cumsum(values)])
@@ -129,87 +149,19 @@ def _chains(amounts: Amounts, column: str, rows: Ints, most: int) -> Iterator[li
     spans = np.bincount(starts[ends[is_long]], minlength=len(rows))
     is_term = np.cumsum(spans - np.bincount(ends[is_long], minlength=len(rows))) > 0
     cutoff = ends[is_long][most:][:1].min(initial=len(rows))
-    chains: defaultdict[int, list[_Sum]] = defaultdict(list)
+    chains: dict[int, list[Sum]] = {}
     for end in ends[ends < cutoff].tolist():
         start = int(starts[end])
-        found = _Sum(int(rows[end]), rows[start:end], 1.0)
+        found = Sum(int(rows[end]), rows[start:end], 1.0)
         if end - start > 1:
-            step = max(_step(values[start:end]), 2 * room[end])
-            found = _backed(
+            step = max(step_of(values[start:end]), 2 * room[end])
+            found = backed(
                 amounts, column, replace(found, chance=step * (end - start) / values[end])
             )
-        elif is_term[end] or not _repeats_its_term(amounts, column, found):
+        elif is_term[end] or amounts.is_frame or not is_undisputed(amounts, column, found):
+            # The subtotal of one stratum repeats its numbers. Equal units are too common to tell.
             continue
         chain = chains.pop(start, [])
         chain.append(found)
         chains[end + 1] = chain
     yield from (chain for chain in chains.values() if any(len(own.terms) > 1 for own in chain))
-
-
-def _repeats_its_term(amounts: Amounts, column: str, found: _Sum) -> bool:
-    """The subtotal of one stratum has the same numbers. Equal units are too common to tell."""
-    others = _others(amounts, column)
-    return not amounts.is_frame and all(_is_silent(amounts, other, found) for other in others)
-
-
-def _others(amounts: Amounts, column: str) -> list[str]:
-    return [other for other in amounts.numeric if other != column]
-
-
-def _is_silent(amounts: Amounts, other: str, found: _Sum) -> bool:
-    """Whether a column says nothing either way."""
-    values = amounts.values(other)
-    return bool(np.isnan(values[found.row]) or (values[found.terms] == values[found.row]).all())
-
-
-def _backed(amounts: Amounts, column: str, found: _Sum) -> _Sum:
-    """The same, with what its words and its other numbers add."""
-    others = _others(amounts, column)
-    best = min((_agreement(amounts, column, other, found) for other in others), default=1.0)
-    level = amounts.telling_levels[found.row]
-    factors = [best * len(others), _WORD_CHANCE[level]]
-    factors.append(_NAME_CHANCE if not level and _names_its_terms(amounts, found) else 1.0)
-    signs = [factor for factor in factors if 0 < factor <= _AGREES]
-    return replace(found, chance=min(found.chance, 1) * math.prod(signs), is_backed=bool(signs))
-
-
-def _agreement(amounts: Amounts, column: str, other: str, found: _Sum) -> float:
-    """The chance that a row's other number is as near to its terms' sum or mean as this one."""
-    sizes, values = amounts.values(column)[found.terms], amounts.values(other)[found.terms]
-    own = amounts.values(other)[found.row]
-    known = np.isfinite(values) & (sizes > 0)
-    if np.isnan(own) or known.sum() < 2:
-        return 1.0
-    step = _step(np.append(values[known], own))
-    mean = np.average(values[known], weights=None if amounts.is_frame else sizes[known])
-    # A column in proportion to the first adds up whenever that does, and so spreads over nothing.
-    spread_of_sum = np.ptp(values[known] / sizes[known]) * sizes.sum()
-    misses = (
-        (abs(own - mean), min(np.ptp(values[known]), 4 * values[known].std())),
-        (abs(own - np.nansum(values)), min(spread_of_sum, abs(own))),
-    )
-    return float(min((max(2 * miss, step) / wide for miss, wide in misses if wide > 0), default=1))
-
-
-def _names_its_terms(amounts: Amounts, found: _Sum) -> bool:
-    """Whether its label is that of its terms' group, as North, or starts theirs, as 47 does 471."""
-    table = amounts.table
-    own, first, last = (row_texts(table, row) for row in (found.row, *found.terms[[0, -1]]))
-    for at in map(table.columns.index, amounts.labels):
-        label = own[at]
-        if label and label not in (first[at], last[at]):
-            is_start = first[at].startswith(label) and last[at].startswith(label)
-            is_group = any(label == one == other for one, other in zip(first, last, strict=True))
-            if is_start or (is_group and not label.isdigit()):
-                return True
-    return False
-
-
-def _step(values: Floats) -> float:
-    """The largest step of which all are multiples: round numbers coincide more often."""
-    largest = np.abs(values).max()
-    for decimals in range(7):
-        scaled = values * 10**decimals
-        if largest * 10**decimals < 1e15 and np.allclose(scaled, scaled.round(), 1e-13, 1e-7):
-            return float(max(np.gcd.reduce(scaled.round().astype(np.int64)), 1) / 10**decimals)
-    return float(1e-9 * largest)

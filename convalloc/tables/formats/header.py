@@ -18,6 +18,7 @@ _UNIT_WORD = re.compile(
 )
 _UNIT_HEADING = re.compile(r"(units?|unités?|einheit(en)?|unidad(es)?|unità)\b.{0,20}", re.I)
 _NO_VALUE = re.compile(r"\W*\w?\W*|#N/A|#[A-Z/0]+[!?]|nan|none|missing|unknown|not .*", re.I)
+_THOUSANDS = re.compile(r"('|1[ ,.]?)000")
 _YEAR = re.compile(r"(19|20)\d\d")
 _COLUMN_NUMBER = re.compile(r"[(\[-]?(\d{1,3})[)\].]?")
 
@@ -43,6 +44,9 @@ def find_header(grid: Grid, rows: Ints) -> int:
     if not spans.any() or (not spans[0] and wide.sum() == 1 and grid.count_numbers(rows[wide][0])):
         return int(rows[0])
     best = int(np.argmax(spans))
+    is_counting = grid.text(rows[best]).split() == [str(at + 1) for at in range(cover[best])]
+    if is_counting and spans[best + 1 : best + 2].any() and not grid.count_numbers(rows[best + 1]):
+        best += 1
     for index in range(best + 1, len(rows) - 1):
         row = rows[index]
         if _only_describes(grid, row):
@@ -97,7 +101,9 @@ def describes_columns(grid: Grid, names: list[str], rows: Ints) -> bool:
         return False
     if all(map(_YEAR.fullmatch, words)):
         return not labels and bool(is_text.any()) and lacks_names(names, numeric)
-    if any(map(is_number, words)):
+    if all(map(_THOUSANDS.fullmatch, words)) and not labels:
+        return bool(is_text.any())
+    if any(is_number(word) and not _THOUSANDS.fullmatch(word) for word in words):
         return False
     telling = [w for w in words if w not in MISSING and (w in "%$€£" or not _NO_VALUE.fullmatch(w))]
     if all(_UNIT.fullmatch(label) or _UNIT_HEADING.fullmatch(label) for label in labels):
@@ -112,7 +118,7 @@ def numbers_the_columns(grid: Grid, rows: Ints) -> bool | None:
     texts = grid.texts(rows[0])
     filled = [at for at, text in enumerate(texts) if text]
     # Some offices letter the columns of labels, and number the others.
-    lettered = [at for at in filled[:3] if re.fullmatch(r"\(?[A-CА-В]\)?", texts[at])]  # noqa: RUF001
+    lettered = [at for at in filled[:3] if re.fullmatch(r"\(?[^\W\d]\)?", texts[at])]
     found = {at: _COLUMN_NUMBER.fullmatch(texts[at]) for at in filled[len(lettered) :]}
     counted = {at: int(match[1]) for at, match in found.items() if match}
     steps = np.diff([*counted.values()])
@@ -129,7 +135,7 @@ def numbers_the_columns(grid: Grid, rows: Ints) -> bool | None:
     far = sum(_lies_far_above(sample[at], value) for at, value in counted.items())
     if is_text.any() and not lettered:
         return True if far or len(counted) > 2 else None
-    is_unlike = all(len(str(cell)) > 1 for at in lettered for cell in sample[at])
+    is_unlike = not lettered or any(all(len(str(c)) > 1 for c in sample[at]) for at in lettered)
     if len(counted) > 2 and is_unlike and far >= (1 if lettered or len(counted) > 4 else 2):
         return True
     return None if len(counted) > 2 and far else False

@@ -16,9 +16,12 @@ _CREDIT = re.compile(
     re.IGNORECASE,
 )
 _FOOTNOTE = re.compile(
-    r"([*#†‡©¹²³]+|[(\[]?\w{1,2}[)\]])\s*\S+\s+\S|\S{1,3} ?= ?[^\W\d]|```|[-=_]{4}|\(\d+ rows?\b"
+    r"([*#†‡©¹²³]+|\w{1,2}\))\s*\S+\s+\S|[(\[]\w{1,2}[)\]] *[^\W\d]{3}"
+    r"|\S{1,3} ?= ?[^\W\d]|```|[-=_]{4}|\(\d+ rows?\b"
 )
-_PROSE = re.compile(r"(\S+\s+){5}\S|.*:(\s|$)|(\S+\s+){2}.*\.$|https?://")
+_PROSE = re.compile(
+    r"(\S+\s+){5}\S|.*:(\s|$)|(\S+\s+){2}.*\.$|https?://|(\S+\s+){2,}?\(?(19|20)\d\d\b"
+)
 # A sign or a footnote's number, and then what it means.
 _LEGEND = re.compile(r"(\W{1,3}|[a-zA-Z]|\d{1,2}\.?)\s+[^\W\d]{2}")
 
