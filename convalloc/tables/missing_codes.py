@@ -37,7 +37,10 @@ class Codes:
         is_list = isinstance(declared, Iterable) and not isinstance(declared, str | Mapping)
         values, marks = [], []
         for code in declared if is_list else [declared]:
-            value = number_in(code.strip(), ".") if isinstance(code, str) else code
+            value = code
+            if isinstance(code, str):
+                readings = (number_in(code.strip(), mark) for mark in ".,")
+                value = next((own for own in readings if own is not None), None)
             if isinstance(code, str) and value is None:
                 marks.append(code.strip())
             elif (number := as_number(value)) is not None and math.isfinite(number):

@@ -11,6 +11,8 @@ from convalloc.errors import DataError, MissingExtraError
 from convalloc.population.strata import Strata
 from convalloc.tables import ranges
 from convalloc.tables.files import read_table
+from convalloc.tables.formats import spreadsheets
+from convalloc.tables.formats.sheet_details import Details
 from convalloc.tables.table import Table
 
 ROWS = [["region", "id", "N"], ["North", "a", 10], [None, "b", 20]]
@@ -214,3 +216,16 @@ def test_a_stray_cell_nearby_is_left_out(path):
     book.save(path)
     table = Table(read_table(path))
     assert table.data.shape == (2, 3) and "row 30: left out 1 row" in table.notices[0]
+
+
+def test_a_binary_workbook_is_checked_once_it_is_loaded(path, monkeypatch):
+    """No library here writes .xls, so this one's XML is hidden instead."""
+    monkeypatch.setattr(spreadsheets, "read_details", lambda *_: Details())
+    monkeypatch.setattr(spreadsheets, "xlsx_sheet", lambda *_: b"")
+    book = workbook(Data=[*ROWS, ["South", "c", "34001"]])
+    book.save(path)
+    assert "stored as text ('C4')" in Table(read_table(path)).notices[0]
+    book["Data"]["IV9000"] = "x"
+    book.save(path)
+    with pytest.raises(DataError, match="reaches to cell IV9000"):
+        read_table(path)

@@ -260,9 +260,19 @@ def test_a_frame_s_totals_are_left_out_or_left_to_memory(form, tmp_path, monkeyp
     read = Strata.from_frame(ca.read_table(tmp_path / "frame.csv"), **options)
     assert read.to_table().equals(Strata.from_frame(firms(), **options).to_table())
     assert "left out" in read.notices[0]
-    monkeypatch.setattr(text_source, "END_BYTES", 100)
-    with pytest.raises(DataError, match="may be a total"):
-        ca.summarize_frame(tmp_path / "frame.csv", **options)
+    for seen in (text_source.END_BYTES, 100):
+        monkeypatch.setattr(text_source, "END_BYTES", seen)
+        with pytest.raises(DataError, match="may be a total"):
+            ca.summarize_frame(tmp_path / "frame.csv", **options)
+
+
+@pytest.mark.parametrize("values", [[1, 2, 3], [10, 20, 40, 70]])
+def test_a_small_coincidence_reads_alike_in_both_engines(values, tmp_path):
+    path, options = tmp_path / "frame.csv", {"strata": "s", "variables": "y"}
+    pd.DataFrame({"s": "a", "y": values}).to_csv(path, index=False)
+    summary = ca.summarize_frame(path, **options)
+    assert summary.size.tolist() == [len(values)]
+    assert summary.notices == Strata.from_frame(ca.read_table(path), **options).notices
 
 
 @pytest.mark.parametrize("label", ["All", "Total", "Total care"])

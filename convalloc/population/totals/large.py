@@ -4,6 +4,7 @@ Only all the rows could prove a total, so a frame with a likely one is left to m
 """
 
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ import pandas as pd
 from convalloc._arrays import Floats
 from convalloc.population.totals.amounts import Amounts
 from convalloc.population.totals.marked import EXACT, ROUNDING
-from convalloc.population.totals.rows import described, find_totals
+from convalloc.population.totals.rows import described, find_totals, note_findings
 from convalloc.population.totals.words import NAMED
 from convalloc.tables.large.query import Cells
 from convalloc.tables.large.sources import NeedsMemory
@@ -19,16 +20,24 @@ from convalloc.tables.table import Table
 
 
 def refuse_totals(ends: Table, cells: Cells, ids: tuple[str, ...], names: tuple[str, ...]) -> None:
-    for suspect in _suspects(ends, cells, ids, names) if cells.counts.sum() > 1 else ():
+    is_whole = len(ends) == cells.counts.sum()
+    found = find_totals(ends, ids, None, names)
+    # Among the ends alone, a row that misses a sum says nothing.
+    rows = [*found.totals, *found.faults] if is_whole else found.totals
+    unseen = () if is_whole else _suspects(ends, cells, ids, names)
+    for suspect in chain(unseen, (described(ends, row, ids) for row in rows)):
         raise NeedsMemory(
             f"{ends.source}: {suspect} may be a total.",
             "Delete all totals and subtotals. If it is a unit, give it its stratum.",
         )
+    if is_whole:
+        note_findings(ends, ids, found)
 
 
 def _suspects(
     ends: Table, cells: Cells, ids: tuple[str, ...], names: tuple[str, ...]
 ) -> Iterator[str]:
+    """Those that only the cells show."""
     first_rows = ends.part(slice(0))
     first_rows.data = cells.first_rows
     amounts, at_ends = Amounts(first_rows, ids, None, ()), Amounts(ends, ids, None, names)
@@ -41,13 +50,8 @@ def _suspects(
     )
     found = find_totals(pooled, ids, None, columns)
     named = np.flatnonzero(amounts.marks.level == NAMED).tolist()
-    for row in (*found.totals, *found.faults, *named):
-        if cells.counts[row] == 1 or row in found.totals or row in named:
-            yield f"{pooled.place(row)}, {described(pooled, row, ids)},"
-
-    found = find_totals(ends, ids, None, names)
-    for row in found.totals:
-        yield described(ends, row, ids)
+    for row in (*found.totals, *named, *(at for at in found.faults if cells.counts[at] == 1)):
+        yield f"{pooled.place(row)}, {described(pooled, row, ids)},"
 
     for column, summary in summaries.items():
         whole = summary.agg({"sum": "sum", "squares": "sum", "peak": "max"}).to_frame().T

@@ -65,6 +65,12 @@ def drop_totals(
             f" total, but {why}. Check for missing rows and for subtotals. Then delete this row,"
             " or if it is a stratum, give it another name and place."
         )
+    note_findings(table, labels, found)
+    if found.totals:
+        table.keep(~np.isin(np.arange(len(table)), found.totals))
+
+
+def note_findings(table: Table, labels: Sequence[str], found: Findings) -> None:
     if rows := found.totals:
         verdict = "are totals and were" if rows[1:] else "is a total and was"
         table.note(f"{_listed(table, rows, labels)} {verdict} left out.")
@@ -74,8 +80,6 @@ def drop_totals(
             f"{_listed(table, rows, labels)}{': each' * bool(rows[1:])} was kept, {why}. If it is a"
             " total, delete it."
         )
-    if found.totals:
-        table.keep(~np.isin(np.arange(len(table)), found.totals))
 
 
 def drop_likely_totals(table: Table) -> None:

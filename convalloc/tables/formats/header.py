@@ -81,7 +81,8 @@ def joined(grid: Grid, upper: int, lower: int, main: int) -> Header:
     full = [" ".join(dict.fromkeys(filter(None, pair))) for pair in zip(groups, below, strict=True)]
     uses = Counter(short)
     names = [own if uses[own] == 1 else long for own, long in zip(short, full, strict=True)]
-    return Header([upper, lower], names, dict(zip(full, names, strict=True)))
+    places = {f"column {at + 1}": name for at, name in enumerate(names)}
+    return Header([upper, lower], names, places | dict(zip(full, names, strict=True)))
 
 
 def lacks_names(names: list[str], used: Flags) -> bool:
