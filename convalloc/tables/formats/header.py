@@ -135,7 +135,7 @@ def numbers_the_columns(grid: Grid, rows: Ints) -> bool | None:
         return True if len(counted) > 2 else None
     far = sum(_lies_far_above(sample[at], value) for at, value in counted.items())
     if is_text.any() and not lettered:
-        return True if far or len(counted) > 2 else None
+        return True if far else None
     is_unlike = not lettered or any(all(len(str(c)) > 1 for c in sample[at]) for at in lettered)
     if len(counted) > 2 and is_unlike and far >= (1 if lettered or len(counted) > 4 else 2):
         return True
