@@ -153,8 +153,9 @@ def test_subtotals_are_left_out_whatever_they_are_called(naming, above, grand):
 
 
 @pytest.mark.parametrize("columns", [("region", "area", "N"), ("area", "N")])
-def test_subtotals_may_gather_below_the_table(columns):
-    own = [summed(rows[0][0], f"Total {rows[0][0]}", rows) for rows in (NORTH, SOUTH)]
+@pytest.mark.parametrize("label", ["Total {}", "{}"])
+def test_subtotals_may_gather_below_the_table(columns, label):
+    own = [summed(rows[0][0], label.format(rows[0][0]), rows) for rows in (NORTH, SOUTH)]
     read = areas([*NORTH, *SOUTH, *own, summed("", "Total", NORTH + SOUTH)], columns)
     assert read.labels.tolist() == list("ABCDEF")
 
@@ -259,9 +260,19 @@ def test_a_frame_s_totals_are_left_out_or_left_to_memory(form, tmp_path, monkeyp
     read = Strata.from_frame(ca.read_table(tmp_path / "frame.csv"), **options)
     assert read.to_table().equals(Strata.from_frame(firms(), **options).to_table())
     assert "left out" in read.notices[0]
-    monkeypatch.setattr(text_source, "END_BYTES", 100)
-    with pytest.raises(DataError, match="may be a total"):
-        ca.summarize_frame(tmp_path / "frame.csv", **options)
+    for seen in (text_source.END_BYTES, 100):
+        monkeypatch.setattr(text_source, "END_BYTES", seen)
+        with pytest.raises(DataError, match="may be a total"):
+            ca.summarize_frame(tmp_path / "frame.csv", **options)
+
+
+@pytest.mark.parametrize("values", [[1, 2, 3], [10, 20, 40, 70]])
+def test_a_small_coincidence_reads_alike_in_both_engines(values, tmp_path):
+    path, options = tmp_path / "frame.csv", {"strata": "s", "variables": "y"}
+    pd.DataFrame({"s": "a", "y": values}).to_csv(path, index=False)
+    summary = ca.summarize_frame(path, **options)
+    assert summary.size.tolist() == [len(values)]
+    assert summary.notices == Strata.from_frame(ca.read_table(path), **options).notices
 
 
 @pytest.mark.parametrize("label", ["All", "Total", "Total care"])
@@ -269,3 +280,33 @@ def test_a_frame_keeps_a_whole_category_with_such_a_name(label):
     random = np.random.default_rng(4)
     table = {"s": random.choice([label, "b", "c"], 900), "y": random.integers(0, 4, 900)}
     assert Strata.from_frame(table, strata="s", variables="y").size.sum() == 900
+
+
+def test_twins_and_names_among_subtotals_stay():
+    twins = [("South", "D", 777, 40), ("South", "E", 777, 40), ("South", "Total care", 1555, 40)]
+    rows = [*NORTH, summed("", "x", NORTH), *twins, summed("", "y", twins)]
+    assert areas(rows).labels.tolist() == [*"ABCDE", "Total care"]
+
+
+def test_rounded_subtotals_need_no_word():
+    rows = [*NORTH, summed("North", "N0", NORTH, 2e-4), *SOUTH, summed("South", "S0", SOUTH, -5e-5)]
+    assert areas(rows).labels.tolist() == list("ABCDEF")
+
+
+def test_one_likely_subtotal_gets_a_notice():
+    rows = [("North", "A", 1200, 50), ("North", "B", 3400, 60), ("North", "C", 800, 71)]
+    read = areas([*rows, ("North", "N0", 5400, 59), *SOUTH])
+    assert len(read) == 7 and "'N0' was kept" in read.notices[0]
+
+
+def test_a_large_total_that_is_no_sum_is_refused_anywhere():
+    with pytest.raises(DataError, match="looks like a total"):
+        areas([*NORTH, ("", "Total", 14_000, 50), *SOUTH])
+
+
+@pytest.mark.parametrize("shares", [(0.5, 0.3, 0.2), (0.25, 0.25, 0.5), (0.5, 0.4999, 0.0001)])
+def test_classes_in_fixed_shares_are_no_subtotals(shares):
+    regions = np.random.default_rng(1).integers(20_000, 90_000, 25)
+    table = {"region": np.repeat(np.arange(25).astype(str), 3), "class": list("abc") * 25}
+    table["N"] = np.outer(regions, shares).round().ravel()
+    assert len(Strata(table, id=["region", "class"], size="N")) == 75
