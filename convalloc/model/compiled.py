@@ -25,6 +25,7 @@ from convalloc.model.blocks import (
     measure_comparison,
     rule_blocks,
 )
+from convalloc.model.coefficients import MOST_ENTRIES, check_coefficients
 from convalloc.model.comparisons import fitted
 from convalloc.model.statement import Constraint, Objective, Statement
 from convalloc.population.allocations import read_allocation
@@ -41,8 +42,6 @@ if TYPE_CHECKING:
     from convalloc.model.rule_reading import Reading, RuleReader
 
 T = TypeVar("T")
-
-MOST_ENTRIES = 500_000_000
 
 
 class Compiled:
@@ -61,7 +60,8 @@ class Compiled:
         self._earlier: dict[object, Any] = {} if earlier is None else earlier._built
         self._earlier_readings = {} if earlier is None or reread else earlier.readings
         self._built: dict[object, Any] = {}
-        self._notices = dict.fromkeys(self.strata.notices)
+        self._notices: dict[str, None] = {}
+        check_coefficients(self.strata, statement.subject_to.values(), statement.scenarios)
 
         if statement.quota != 1 and self.design.menu() is not None:
             raise InputError("A quota has no meaning in two stages. Fix the take instead.")
@@ -125,7 +125,8 @@ class Compiled:
 
     @property
     def notices(self) -> tuple[str, ...]:
-        return tuple(self._notices)
+        # A column gets its notices when a measure first groups or filters by it.
+        return tuple(dict.fromkeys(self.strata.notices) | self._notices)
 
     def implied_name(self, name: str) -> str:
         return f"{name} (implied)" if name in self.statement.subject_to else name

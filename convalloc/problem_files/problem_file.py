@@ -11,12 +11,11 @@ from typing import Any
 from convalloc.errors import DataError, InputError, about
 from convalloc.measures.base import Measure
 from convalloc.measures.limits import Limit
-from convalloc.model.coefficients import check_coefficients
 from convalloc.population.clusters.clustering import Clustering
 from convalloc.population.scenarios import Scenario
 from convalloc.population.strata import Strata
 from convalloc.population.variables import Variable
-from convalloc.problem.inside import notices_of, with_origin
+from convalloc.problem.inside import with_origin
 from convalloc.problem.problem import Problem
 from convalloc.problem.provenance import Origin
 from convalloc.problem_files import schema, toml_reading
@@ -111,10 +110,8 @@ class ProblemFile:
                 name: Scenario(**scenario.stated(*schema.ScenarioSection.model_fields))
                 for name, scenario in document.scenarios.items()
             }
-            strata = self._strata(units)
-            check_coefficients(strata, limits.values(), scenarios)
             problem = Problem(
-                strata,
+                self._strata(units),
                 minimize=objective,
                 subject_to=limits,
                 scenarios=scenarios,
@@ -122,8 +119,6 @@ class ProblemFile:
                 **document.stated("min_n", "existing", "quota", "title"),
             )
             problem, notices = _with_national_loss(problem, document)
-        # A column gets its notices when a measure first groups or filters by it.
-        notices += tuple(own for own in strata.notices if own not in notices_of(problem))
         # The file that the problem names is kept safe even while another stands in for it.
         named = self.path.parent / self.section.file
         files = (self.path, self.data_path, named, self._portable(self.section.file))

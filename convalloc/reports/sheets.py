@@ -3,6 +3,7 @@
 import datetime
 import io
 import math
+import tempfile
 from typing import Any
 
 import numpy as np
@@ -45,7 +46,10 @@ class Book:
     def __init__(self) -> None:
         xlsxwriter = import_extra("xlsxwriter", "excel", "Writing a workbook")
         self._buffer = io.BytesIO()
-        self._book = xlsxwriter.Workbook(self._buffer, {"constant_memory": True, "use_zip64": True})
+        # Rows wait in files, which go with this folder even if the writing is interrupted.
+        self._folder = tempfile.TemporaryDirectory(prefix="convalloc-", ignore_cleanup_errors=True)
+        options = {"constant_memory": True, "use_zip64": True, "tmpdir": self._folder.name}
+        self._book = xlsxwriter.Workbook(self._buffer, options)
         self._formats: dict[tuple[Any, ...], Any] = {}
         self._long_texts: list[str] = []
 
@@ -131,6 +135,7 @@ class Book:
             ]
             self.table(LONG_TEXT, pd.DataFrame(pieces, columns=["text", "piece"]), ["", ""])
         self._book.close()
+        self._folder.cleanup()
         return self._buffer.getvalue()
 
 
