@@ -54,9 +54,10 @@ def until_exact(compiled: Compiled, work: Callable[[Compiled], Attempt[T]]) -> t
         if were_right and _agrees(compiled, attempt, caution):
             return compiled, attempt.answer
         compiled = compiled.with_design(following)
+    is_approximate = compiled.design.approximation is not None
     raise SolveError(
         "The two-stage variances did not settle at any design, so no answer could be certified."
-        " Change a limit slightly, or give the variables an icc."
+        " Change a limit slightly" + ", or give the variables an icc" * is_approximate + "."
     )
 
 

@@ -8,7 +8,7 @@ from pytest import approx
 
 import convalloc as ca
 from convalloc.cli import run
-from convalloc.population.strata import population_of
+from convalloc.population.strata import design_of
 from convalloc.studies.simulation import replicates, simulation
 from tests.areas import with_total
 
@@ -110,8 +110,9 @@ def test_prasad_rao_is_near_the_error_over_populations_of_the_model():
 def test_every_sample_is_as_likely():
     strata = ca.Strata.from_frame({"area": list("abababa")}, strata="area")
     n = np.array([2, 1])
-    (batch,) = replicates.batches(population_of(strata), np.array([3, 2]), 18_000, 0, 18_000)
-    samples, counts = np.unique(np.sort(batch.take(n).units), axis=0, return_counts=True)
+    designs = {"small": n, "large": np.array([3, 2])}
+    _, batch = next(replicates.batches(design_of(strata), designs, 18_000, 0, 18_000))
+    samples, counts = np.unique(np.sort(dict(batch)["small"].units), axis=0, return_counts=True)
     possible = itertools.product(itertools.combinations((0, 2, 4, 6), 2), (1, 3, 5))
     assert samples.tolist() == sorted(sorted([*pair, one]) for pair, one in possible)
     assert counts == approx(np.full(18, 1000), abs=110)

@@ -13,7 +13,7 @@ So any bins give a relaxation, whose bounds and conflicts hold for the true desi
 bins it has the true value and slopes. The unknowns are `k y` and `u`, which count clusters.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -26,8 +26,30 @@ BIN_NAMES = ("small", "ordinary", "certain")
 _SMALL, _ORDINARY, _CERTAIN = range(3)
 # A point has the units and the clusters first.
 _FIRST_KIND = 2
-# Bins that have been wrong this often follow the mean of the answers, and no longer the last.
+# Bins that have been wrong this often follow a `Path`, and no longer jump to the last answer.
 _QUICK_ROUNDS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Path:
+    """For each stratum with two stages, a point `(n, m)` that moves towards the answers.
+
+    The right bins for a point have its true slopes, so their answer shows a way downhill. Steps
+    that shrink whenever that way turns back reach the optimum's bins. Jumps can go in circles.
+    """
+
+    point: Floats | float = 0.0
+    way: Floats | float = 0.0
+    share: Floats | float = 1.0
+    # How often the stratum's bins were wrong.
+    misses: Floats | float = 0.0
+
+    def towards(self, answer: Floats, is_wrong: Flags) -> "Path":
+        misses, way = self.misses + is_wrong, 1 - ratio(self.point, answer)
+        turns_back = (way * self.way).sum(axis=0) < 0
+        share = np.where(turns_back, self.share / 2, np.minimum(1.25 * self.share, 1.0))
+        share = np.where(is_wrong & (misses >= _QUICK_ROUNDS), share, 1.0)
+        return Path(self.point + share * (answer - self.point), way, share, misses)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,9 +58,7 @@ class Bins:
 
     sizes: ClusterList
     split: Split
-    # For the strata with two stages: how often these bins were wrong, and a mean of their answers.
-    misses: Floats | float = 0.0
-    centre: Floats | float = 0.0
+    path: Path = field(default_factory=Path)
 
     @classmethod
     def all_ordinary(cls, sizes: ClusterList) -> "Bins":
@@ -140,14 +160,10 @@ class Bins:
         ordinary = sizes.split(h, n, np.minimum(fitting, chosen)).ordinary
         certain = sizes.split(h, n, np.maximum(fitting, chosen)).certain
         is_wrong = ~self._are_exact(own, sizes.between(h, n, fitting))
-        misses = self.misses + is_wrong
-
-        # The right bins for a point have its true slopes, so their answer shows a way downhill.
-        # Ever shorter steps along those ways reach the optimum's bins. Jumps can go in circles.
-        share = np.where(is_wrong, 1 / np.maximum(misses - _QUICK_ROUNDS + 1, 1), 1.0)
-        centre = self.centre + share * (np.array([n, m]) - self.centre)
-        at_centre = sizes.split(h, centre[0], sizes.take_for(h, *centre))
-        wanted = np.where(misses < _QUICK_ROUNDS, [ordinary, certain], at_centre)
+        path = self.path.towards(np.array([n, m]), is_wrong)
+        units, clusters = np.asarray(path.point)
+        on_path = sizes.split(h, units, sizes.take_for(h, units, clusters))
+        wanted = np.where(path.misses < _QUICK_ROUNDS, [ordinary, certain], on_path)
         edges = np.array(self.split)
         edges[:, h] = np.where(is_wrong, wanted, edges[:, h])
-        return Bins(sizes, Split(*edges), misses, centre)
+        return Bins(sizes, Split(*edges), path)

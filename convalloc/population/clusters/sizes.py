@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from convalloc._arrays import Floats, Ints, Labels, ratio
+from convalloc._arrays import Flags, Floats, Ints, Labels, ratio
 
 # Keeps the chances of an empty sample finite.
 _LEAST_FRACTION = 1e-18
@@ -35,6 +35,10 @@ class Line(NamedTuple):
     @property
     def slope(self) -> Floats:
         return self.small + self.ordinary
+
+    def with_spare(self, where: Flags) -> "Line":
+        """The line, one cluster higher where it is to limit nothing."""
+        return Line(self.certain + where, self.small, self.ordinary)
 
     def at(self, n: Floats) -> Floats:
         return self.certain + self.slope * n

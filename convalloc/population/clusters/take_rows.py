@@ -67,7 +67,7 @@ def take_rows(takes: Takes, labels: Labels, width: int) -> Iterator[LinkingRows]
     for name, chosen, sense in (("min_take", free, ">="), ("take", takes.is_fixed, "==")):
         line = takes.line(lines.current, takes.least)
         # With every cluster certain, a least take would only repeat the bound on their number.
-        line = line._replace(certain=line.certain + ((line.slope == 0) & free))
+        line = line.with_spare((line.slope == 0) & free)
         yield from rows(name, chosen, sense, line)
         for side in sides:
             yield from rows(name, chosen, sense, side, is_side=True)

@@ -104,7 +104,7 @@ class Takes:
         """A line of the least take. Where there is none, one that has a cluster to spare."""
         line = self.line(np.where(np.isnan(n), self.lines.current, n), self.least)
         is_spare = np.isnan(n) | (line.certain == self.line(self.lines.current, self.least).certain)
-        return line._replace(certain=line.certain + (is_spare | (line.slope == 0)))
+        return line.with_spare(is_spare | (line.slope == 0))
 
     def are_met(self, n: Floats, m: Floats) -> tuple[Flags, Flags]:
         """Whether the least and the greatest take are kept, with `n` rounded if it is whole."""

@@ -14,7 +14,7 @@ from matplotlib.lines import Line2D
 from convalloc._arrays import Floats, Ints
 from convalloc._words import sentence
 from convalloc.errors import InputError, unknown
-from convalloc.measures.base import Formula
+from convalloc.measures.base import Formula, Measure
 from convalloc.measures.precision import CV, SE
 from convalloc.population.strata import Strata
 from convalloc.problem.plots.allocations import name_size_axes
@@ -69,15 +69,15 @@ def _overall(ax: Axes | None, sweep: Swept, along: str | None = None) -> Axes:
     if not strata.variables:
         return canvas.nothing(ax, "The strata have no variable.")
     name, unit = "Largest overall CV" if len(strata.variables) > 1 else "Overall CV", "ratio"
+    measure: Measure = CV()
     try:
-        rows = Formula(CV(), strata).rows()
+        Formula(measure, strata).rows()
     except InputError:
-        rows = Formula(SE(strata.variables[0]), strata).rows()
+        measure = SE(strata.variables[0])
         name, unit = f"Overall standard error of {strata.variables[0]}", ""
 
     def heights(points: Ints) -> Floats:
-        found = [sweep.points[at].x for at in points]
-        return np.array([np.nan if x is None else rows.values(x).max() for x in found])
+        return np.array([sweep.largest_at(at, measure) for at in points])
 
     return _curves(ax, SweepLines(sweep, along, len(COLOURS)), heights, name, unit)
 

@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 
 from convalloc._arrays import Floats
-from convalloc.model.changes import PARAMETERS, named_rows
+from convalloc.measures.base import Formula, Measure
+from convalloc.model.changes import PARAMETERS, changed, named_rows
 from convalloc.model.compiled import Compiled
 from convalloc.model.tables import frame, joined
+from convalloc.population.clusters.changing import design_keys
 from convalloc.studies.sweeps.walking import NO_ROWS, Point
 from convalloc.tables import ranges
 
@@ -45,6 +47,16 @@ class Swept:
     def sizes_at(self, place: int) -> Floats | None:
         columns = self.points[place].columns
         return None if columns is None else columns["n"]
+
+    def largest_at(self, place: int, measure: Measure) -> float:
+        """A measure's largest row at a point, under that point's own design."""
+        if (columns := self.points[place].columns) is None:
+            return np.nan
+        compiled = self.compiled
+        if design_keys(compiled.design):
+            compiled = changed(compiled, self.grid[place])
+        x = compiled.design.point_from(columns)
+        return float(Formula(measure, compiled.strata).values(x).values.max())
 
     def table(self) -> pd.DataFrame:
         points, design, prices = self.points, self.compiled.design, self.prices()
