@@ -39,6 +39,7 @@ nav:
       - whole-numbers.md
       - reports.md
   - Go further:
+      - estimates.md
       - what-if.md
       - comparing.md
       - two-stages.md
@@ -46,6 +47,7 @@ nav:
       - custom.md
       - drawing.md
   - Bring your data:
+      - pilots.md
       - data-files.md
       - large-frames.md
       - r2beat.md

@@ -96,3 +96,11 @@ def ranks_within(codes: Ints, keys: NDArray[Any]) -> Ints:
     ordered, ranks = codes[order], np.empty(len(codes), dtype=np.intp)
     ranks[order] = np.arange(len(order)) - np.searchsorted(ordered, ordered)
     return ranks
+
+
+def largest_remainders(sizes: Floats, total: float, urgency: Floats | float = 0.0) -> Floats:
+    """The sizes rounded down, then up by remainder and urgency until they reach a total."""
+    whole: Floats = np.floor(sizes + 1e-9)
+    order = np.argsort(-np.round(sizes - whole + urgency, 9), kind="stable")
+    whole[order[: max(round(total - whole.sum()), 0)]] += 1
+    return whole

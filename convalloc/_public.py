@@ -12,7 +12,8 @@ from convalloc.errors import (
 from convalloc.measures.base import Measure
 from convalloc.measures.combinations import Maximum
 from convalloc.measures.criteria import G1, Bankier, Longford, MolefeClark
-from convalloc.measures.estimators import Direct, Estimator
+from convalloc.measures.differences import DetectableDifference
+from convalloc.measures.estimators import Direct, Estimator, Regression
 from convalloc.measures.household import Household
 from convalloc.measures.limits import Limit
 from convalloc.measures.precision import CV, SE, MarginOfError, RelativeVariance, Variance
@@ -39,7 +40,7 @@ from convalloc.population.domains import Domains
 from convalloc.population.large_frames.summary import summarize_frame
 from convalloc.population.scenarios import Scenario
 from convalloc.population.strata import Strata
-from convalloc.population.variables import Variable
+from convalloc.population.variables import Ratio, Variable
 from convalloc.problem.evaluation import Evaluation
 from convalloc.problem.evidence import Certificate, Safety
 from convalloc.problem.problem import Problem
@@ -51,7 +52,7 @@ from convalloc.problem_files.bethel_output import bethel_tables
 from convalloc.problem_files.problem_file import read_problem
 from convalloc.studies.binding_ranges import BindingRange, binding_range
 from convalloc.studies.comparison.comparison import Comparison, compare
-from convalloc.studies.drawing import draw
+from convalloc.studies.drawing.drawing import draw
 from convalloc.studies.households import HouseholdReport, household_report
 from convalloc.studies.national_priority import national_priority
 from convalloc.studies.rules import OptimalPower, Rule, optimal_power
@@ -78,6 +79,7 @@ __all__ = [
     "CvxpyObjective",
     "DataError",
     "Design",
+    "DetectableDifference",
     "Direct",
     "Domains",
     "Eblup",
@@ -100,6 +102,8 @@ __all__ = [
     "NonConvexError",
     "OptimalPower",
     "Problem",
+    "Ratio",
+    "Regression",
     "RelativeVariance",
     "Repair",
     "Respondents",

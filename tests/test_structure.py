@@ -46,7 +46,7 @@ def documented():
             yield name, value, arguments(value)
             continue
         is_made = issubclass(
-            value, (*MADE_BY_USERS, ca.Clustering, ca.Limit, ca.CvxpyConstraint)
+            value, (*MADE_BY_USERS, ca.Clustering, ca.Ratio, ca.Limit, ca.CvxpyConstraint)
         ) and inspect.isfunction(value.__init__)
         yield name, value, arguments(value.__init__) if is_made else []
         for member in () if issubclass(value, Exception) else dir(value):

@@ -7,7 +7,7 @@ import typer
 from typer import Argument, Option
 
 from convalloc.cli import options as shared
-from convalloc.cli.output import INFEASIBLE, Output, print_table, say, write_table
+from convalloc.cli.output import INFEASIBLE, Output, say, write_table
 from convalloc.cli.reading import (
     Encoding,
     advising_options,
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 commands = typer.Typer()
 
 
-def _solved(problem: "Problem", quota: int | None, **settings: Any) -> "Result":
+def solved_with(problem: "Problem", quota: int | None, **settings: Any) -> "Result":
     from convalloc.problem.inside import origin_of, with_origin
 
     if quota is not None:
@@ -59,7 +59,7 @@ def solve(
     stated = read_problem(problem, data=data)
     output = Output(stated, out, as_json, everything)
     search = {"exact": exact, "time_limit": time_limit, "max_conflicts": max_conflicts}
-    _finish(_solved(stated, quota, route=route, solver=solver, **search), output)
+    _finish(solved_with(stated, quota, route=route, solver=solver, **search), output)
 
 
 @commands.command()
@@ -122,7 +122,10 @@ def repair(
 @commands.command()
 def bethel(
     strata: Annotated[Path, Argument(help="STRATUM, N, M1.., S1.., COST, CENS and DOM1..")],
-    errors: Annotated[Path, Argument(help="DOM, CV1.. and, optionally, domainvalue.")],
+    errors: Annotated[
+        Path | None,
+        Argument(help="DOM, CV1.. and, optionally, domainvalue. By default in the first file."),
+    ] = None,
     min_n: Annotated[int, Option(help="The least sample in each stratum.")] = 2,
     design: Annotated[
         Path | None, Option(help="For two stages: STRATUM, STRAT_MOS, DELTA and MINIMUM.")
@@ -157,16 +160,18 @@ def bethel(
     max_conflicts: shared.MaxConflicts = 3,
 ) -> None:
     """Solve the strata and errors tables of R2BEAT or SamplingStrata as they are."""
-    from convalloc.problem_files.bethel import BethelInput
+    from convalloc.problem_files.bethel import BethelInput, table_called
     from convalloc.problem_files.bethel_clusters import StageTables
     from convalloc.problem_files.bethel_output import bethel_tables, problem_text
     from convalloc.reports.saving import check_table_output, refuse_sample
-    from convalloc.tables.files import read_table
     from convalloc.tables.writing import check_target, write_whole
 
     reading = given(decimal=decimal, encoding=encoding, sheet=sheet)
     with advising_options(sheet="--errors-sheet"):
-        wanted = read_table(errors, sheet=errors_sheet, decimal=decimal, encoding=encoding)
+        of_errors = given(decimal=decimal, encoding=encoding, sheet=errors_sheet)
+        if errors is None and errors_sheet is None:
+            of_errors["sheet"] = "errors"
+        wanted = table_called("errors", errors or strata, of_errors)[0]
     with advising_options():
         source = BethelInput(
             data or strata, wanted, StageTables(design, psu, rho, effst, min_clusters), **reading
@@ -183,7 +188,7 @@ def bethel(
         check_target(write_problem, output.inputs, replace=force, suffix=".toml")
         text = problem_text(source, write_problem, given(min_n=min_n, quota=quota))
     search = {"exact": exact, "time_limit": time_limit, "max_conflicts": max_conflicts}
-    result = _solved(stated, quota, route=route, solver=solver, **search)
+    result = solved_with(stated, quota, route=route, solver=solver, **search)
     if write_problem is not None:
         write_whole(write_problem, text.encode(), output.inputs, replace=force)
         say(f"Wrote {write_problem}")
@@ -201,60 +206,3 @@ def _refuse_shared_names(paths: list[Path]) -> None:
     for path in paths:
         if resolved.count(path.resolve()) > 1:
             raise InputError(f"{path} is named for two outputs. Give each its own file.")
-
-
-@commands.command()
-def draw(
-    problem: shared.ProblemPath,
-    seed: Annotated[int | None, Option(help="The same seed draws the same sample.")] = None,
-    out: Annotated[Path | None, Option(help="Save as .csv or .xlsx; else CSV is printed.")] = None,
-    allocation: Annotated[Path | None, Option(help="Draw these sizes, not the optimum.")] = None,
-    column: shared.Column = None,
-    frame: Annotated[Path | None, Option(help="The units, if the problem has only strata.")] = None,
-    sheet: Annotated[str | None, Option(help="The sheet of --frame, by name.")] = None,
-    data: shared.Data = None,
-    exact: shared.Exact = False,
-    time_limit: shared.TimeLimit = None,
-    quota: shared.Quota = None,
-    force: shared.Force = False,
-) -> None:
-    """Draw the stratified sample from the frame, with its probabilities and weights."""
-    import secrets
-
-    from convalloc.problem.inside import input_paths, notices_of
-    from convalloc.problem_files.problem_file import ProblemFile
-    from convalloc.reports.saving import check_table_output
-    from convalloc.studies import drawing
-    from convalloc.tables.files import read_table
-
-    seed = secrets.randbelow(10**9) if seed is None else seed
-    drawing.check_seed(seed)
-    if (allocation or column) and (exact or given(time_limit=time_limit, quota=quota)):
-        raise InputError(
-            "Given sizes are drawn as they are. Drop --exact, --time-limit and --quota."
-        )
-    if sheet and not frame:
-        raise InputError("--sheet goes with --frame. Name other sheets in the problem file.")
-    stated = ProblemFile(problem, data).problem(units=True)
-    inputs = input_paths(stated) + tuple(str(path) for path in (allocation, frame) if path)
-    if out is not None:
-        check_table_output(out, inputs)
-    units = None if frame is None else read_table(frame, sheet=sheet)
-    sizes: Any = column
-    notices = notices_of(stated)
-    if allocation is not None:
-        sizes = allocation_table(allocation, column)
-    elif column is None:
-        sizes = _solved(stated, quota, exact=exact, time_limit=time_limit)
-        notices = sizes.notices
-    sample, cautions = drawing.draw_with_notices(
-        stated, seed, sizes, units, column if allocation else None
-    )
-    for notice in (*notices, *cautions):
-        say(f"Note: {notice}")
-    if out is None:
-        print_table(sample)
-    else:
-        write_table(sample, "Sample", out, inputs, replace=force)
-    kind = "units" if "stratum_sample" in sample else "clusters"
-    say(f"Drew {len(sample):,} {kind} with --seed {seed}" + (f" into {out}" if out else ""))

@@ -11,7 +11,7 @@ ProblemPath = Annotated[Path, Argument(metavar="PROBLEM", help="A problem file (
 Data = Annotated[
     Path | None,
     Option(
-        help="Use this file for the strata, cells or frame; - is standard input.",
+        help="Use this file for the strata, cells, frame or sample; - is standard input.",
         callback=rereadable,
     ),
 ]

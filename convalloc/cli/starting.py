@@ -16,11 +16,19 @@ commands = typer.Typer()
 
 @commands.command()
 def init(
-    data: Annotated[Path, Argument(help="A table of strata, or a frame with one row per unit.")],
+    data: Annotated[Path, Argument(help="Strata, a list of clusters, a frame or a sample.")],
     out: Annotated[Path, Option(help="The problem file to write.")] = Path("problem.toml"),
     strata: Annotated[
         list[str] | None,
         Option(metavar="COLUMN", help="A column that makes strata; else guessed. May be repeated."),
+    ] = None,
+    size: Annotated[
+        list[str] | None,
+        Option(metavar="COLUMN", help="The population's sizes. Repeat it for a wide table."),
+    ] = None,
+    weight: Annotated[str | None, Option(metavar="COLUMN", help="A sample's weights.")] = None,
+    kind: Annotated[
+        str | None, Option(help="strata, clusters, frame or sample; else guessed.")
     ] = None,
     sheet: shared.Sheet = None,
     decimal: shared.Decimal = None,
@@ -30,6 +38,7 @@ def init(
     force: shared.Force = False,
 ) -> None:
     """Write a commented problem file that solves, from a table's columns."""
+    from convalloc.problem_files.guessing.columns import Told
     from convalloc.problem_files.starter import starter
     from convalloc.tables.writing import check_target, write_whole
 
@@ -37,7 +46,7 @@ def init(
     reading = given(sheet=sheet, decimal=decimal, encoding=encoding)
     reading |= given(delimiter=delimiter, header_row=header_row)
     with advising_options():
-        first = starter(data, out, strata or [], reading)
+        first = starter(data, out, Told(strata or [], size or [], weight, kind), reading)
     write_whole(out, first.text.encode(), [data], replace=force)
     for notice in first.notices:
         say(f"Note: {notice}")

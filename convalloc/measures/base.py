@@ -17,7 +17,7 @@ from convalloc.measures.notation import Math
 from convalloc.measures.rows import Rows, labelled
 from convalloc.population.allocations import read_point
 from convalloc.population.domains import Domains
-from convalloc.population.strata import Strata, design_of, each_stratum, strata_of
+from convalloc.population.strata import Strata, design_of, each_stratum, strata_at
 from convalloc.solving.rules.rows import symbols
 from convalloc.tables import ranges
 
@@ -169,6 +169,13 @@ class Measure(ABC):
         """For a measure whose `rows` raises `NeedsCvxpy`."""
         raise InputError(f"{type(self).__name__} is built on a measure that has no rows.")
 
+    def _is_quotient(self) -> bool:
+        return False
+
+    def _above_and_below(self, strata: Strata, x: Any) -> tuple[Expressed, Expressed]:
+        """For a quotient: the numerator and the denominator, with the same rows."""
+        raise InputError(f"The {self.describe()} is no quotient.")
+
     def _math(self, strata: Strata) -> Math:
         return Math.words(self.describe())
 
@@ -245,12 +252,6 @@ class Formula:
         return self.measure._takes_percentages(self.strata)
 
 
-def strata_at(strata: Strata, x: Floats) -> Strata:
-    """The strata with variances that are exact at this point."""
-    exact = design_of(strata).exact_at(x)
-    return strata if exact is design_of(strata) else strata_of(exact, like=strata)
-
-
 def usual_unit(measure: Measure) -> str:
     """Its unit whatever the variables are."""
     return measure._unit
@@ -258,6 +259,14 @@ def usual_unit(measure: Measure) -> str:
 
 def is_precision(measure: Measure) -> bool:
     return measure._is_precision
+
+
+def is_quotient(measure: Measure) -> bool:
+    return measure._is_quotient()
+
+
+def above_and_below(measure: Measure, strata: Strata, x: Any) -> tuple[Expressed, Expressed]:
+    return measure._above_and_below(strata, x)
 
 
 def parts_of(measure: Measure) -> Iterator[Measure]:

@@ -6,23 +6,24 @@ from typing import ClassVar
 
 import numpy as np
 
-from convalloc._arrays import Floats
-from convalloc.errors import DataError, InputError
+from convalloc._arrays import Flags, Floats
+from convalloc.errors import DataError, InputError, unknown
 from convalloc.measures.labelled import LabelledRows
 from convalloc.measures.notation import Math, quoted
 from convalloc.measures.rows import Rows, as_rows, labelled
 from convalloc.population.designs.base import SamplingDesign
 from convalloc.population.designs.two_stage import TwoStage
 from convalloc.population.domains import Domains, grouping_of
-from convalloc.population.estimands import ESTIMANDS, Estimand
-from convalloc.population.grouping import Grouping
-from convalloc.population.strata import Strata, design_of, population_of
+from convalloc.population.estimands import Difference, Estimand, RatioOf, Regressed
+from convalloc.population.grouping import By, Grouping, as_names
+from convalloc.population.strata import Strata, design_of, population_of, strata_at
 
 
 class Estimator(ABC):
     """To add an estimator, define `mse_of_mean`. Every precision measure can then use it."""
 
     _needs_one_stage: ClassVar[bool] = False
+    _needs_sizes: ClassVar[bool] = False
 
     @abstractmethod
     def mse_of_mean(self, strata: Strata, domains: Domains, variable: str) -> Rows:
@@ -53,6 +54,9 @@ class Estimator(ABC):
         """A symbol for the mean squared error of a group's mean, with its definition."""
         return Math("MSE_g", (f"MSE_g = {quoted('the error of ' + self.describe())}",))
 
+    def _estimand(self, plain: Estimand) -> Estimand:
+        return plain
+
     def _sampling_design(self, strata: Strata) -> SamplingDesign:
         """The design whose units this estimator describes."""
         return design_of(strata).for_listed_units()
@@ -82,6 +86,8 @@ class Estimate:
     domains: Domains
     variable: str
     of: str = "mean"
+    # For a difference, whose groups are pairs: which cells are in the second of their pair.
+    is_second: Flags | None = None
 
     def __post_init__(self) -> None:
         if self.estimator._needs_one_stage and isinstance(design_of(self.strata), TwoStage):
@@ -89,13 +95,35 @@ class Estimate:
                 f"The {self.estimator.describe()} estimator has no formula for a sample in two"
                 " stages. Use the direct one, or plan without clusters."
             )
+        population = population_of(self.strata)
+        beyond_models = {
+            "a ratio": self.variable in population.ratios,
+            "a difference": self.is_second is not None,
+            "an assurance": population.pilot is not None and population.pilot.assurance is not None,
+            "finite_population = false": self.estimator._needs_sizes
+            and not population.cells.is_finite,
+        }
+        for what, is_asked in beyond_models.items():
+            if is_asked and not isinstance(self.estimator, DesignBased):
+                raise InputError(
+                    f"The {self.estimator.describe()} estimator has no formula for {what}. Use the"
+                    " direct one."
+                )
 
     def __len__(self) -> int:
         return len(self.domains)
 
     @property
     def estimand(self) -> Estimand:
-        return ESTIMANDS[self.of](self.variable)
+        population = population_of(self.strata)
+        own = self.estimator._estimand(population.estimand(self.variable, self.of))
+        for name in own.auxiliaries if isinstance(own, Regressed) else ():
+            if name not in population.moments:
+                raise InputError(
+                    f"{unknown('auxiliary', name, population.moments)} A frame or a sample reads"
+                    " other columns if they are named in its auxiliaries."
+                )
+        return own if self.is_second is None else Difference(self.variable, own, self.is_second)
 
     @property
     def grouping(self) -> Grouping:
@@ -107,7 +135,7 @@ class Estimate:
 
     @property
     def math(self) -> Math:
-        if not isinstance(self.estimator, Direct):
+        if not isinstance(self.estimator, Direct | Regression):
             return self.estimator._math()
         spread = f"S_gh^2 = {quoted('the variance in h of the linearised variable of g')}"
         return Math("V_g", (*self.design.formula.split("\n"), spread))
@@ -115,7 +143,11 @@ class Estimate:
     def design_variance(self) -> LabelledRows:
         design, estimand = self.design, self.estimand
         rows = LabelledRows.of(design.variance(estimand, self.grouping))
-        return replace(rows, notices=design.notices(estimand, self.grouping))
+        notices = design.notices(estimand, self.grouping)
+        if (pilot := design.population.pilot) is not None:
+            rows = rows.scaled(pilot.allowances(estimand, self.grouping))
+            notices += tuple(pilot.notices(self.grouping))
+        return replace(rows, notices=notices)
 
     def mse(self) -> LabelledRows:
         rows = self.estimator._mse(self)
@@ -146,18 +178,24 @@ class DesignBased(Estimator):
     """An unbiased estimator, whose error is the design's variance of what is estimated."""
 
     def _mse_at(self, estimate: Estimate, x: Floats) -> Floats:
-        design = estimate.design
-        if not design.is_fitted:
-            return super()._mse_at(estimate, x)
-        return design.exact_at(x).variance_at(
-            estimate.estimand, estimate.grouping, design.completed(x)
-        )
+        exact = replace(estimate, strata=strata_at(estimate.strata, x))
+        return exact.mse().values(estimate.design.completed(x))
+
+    def _mse(self, estimate: Estimate) -> LabelledRows:
+        # A user's subclass may have formulas of its own.
+        is_own = (type(self).mse_of_mean, type(self).mse_of_total) != _DESIGN_FORMULAS
+        if is_own or estimate.of == "size":
+            return super()._mse(estimate)
+        return estimate.design_variance()
 
     def mse_of_mean(self, strata: Strata, domains: Domains, variable: str) -> Rows:
         return as_rows(Estimate(self, strata, domains, variable, "mean").design_variance())
 
     def mse_of_total(self, strata: Strata, domains: Domains, variable: str) -> Rows:
         return as_rows(Estimate(self, strata, domains, variable, "total").design_variance())
+
+
+_DESIGN_FORMULAS = (DesignBased.mse_of_mean, DesignBased.mse_of_total)
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,3 +208,37 @@ class Direct(DesignBased):
 
     def describe(self) -> str:
         return "direct"
+
+
+@dataclass(frozen=True, eq=False)
+class Regression(DesignBased):
+    """The regression estimator, with each group's totals of the auxiliaries known.
+
+    Its variance is the direct one's for the residuals of least squares within the group, with an
+    intercept. That holds in large samples.
+
+    Args:
+        auxiliary: The variable, or variables, to regress on.
+    """
+
+    auxiliary: By = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "auxiliary", as_names(self.auxiliary, "auxiliary"))
+        if not self.auxiliary:
+            raise InputError("The regression estimator needs an auxiliary: name one or more.")
+
+    def describe(self) -> str:
+        return f"regression on {', '.join(as_names(self.auxiliary, 'auxiliary'))}"
+
+    def _estimand(self, plain: Estimand) -> Estimand:
+        names = as_names(self.auxiliary, "auxiliary")
+        if isinstance(plain, RatioOf):
+            raise InputError(
+                f"The regression estimator has no formula for the ratio {plain.variable!r}."
+            )
+        if plain.variable in names:
+            raise InputError(
+                f"{plain.variable!r} cannot be its own auxiliary. Name the variables to estimate."
+            )
+        return Regressed(plain.variable, plain, names)

@@ -74,9 +74,7 @@ def variables_of(measure: VariableMeasure, strata: Strata) -> tuple[str, ...]:
     names = as_names(measure.variable, "variable") or strata.variables
     if not names:
         raise InputError(f"The {measure._name} needs a variable, but the strata declare none.")
-    for name in names:
-        population_of(strata).moments_of(name)
-    return names
+    return tuple(dict.fromkeys(own for name in names for own in population_of(strata).named(name)))
 
 
 def estimator_of(measure: VariableMeasure, strata: Strata) -> Estimator:

@@ -116,9 +116,12 @@ def limit_values(limit: Limit, rows: LabelledRows | Expressed, strata: Strata) -
         can_be_negative = not rows.vector.is_nonneg()
     percentages = stated_as_percentages(limit.value)
     if any(percentages) and not formula.takes_percentages:
+        advice = "Give a plain number, or limit the cv or the sampling_fraction."
+        if hasattr(limit.measure, "relative"):
+            advice = "Give a plain number, or for a share of the mean set relative = true."
         raise InputError(
             f"A percentage does not fit the {limit.measure.describe()}, which is in its own"
-            " units. Give a plain number, or limit the cv or the sampling_fraction."
+            f" units. {advice}"
         )
     if formula.unit == "ratio" and is_typed(limit) and not (percentages and all(percentages)):
         allowed = _RATIO

@@ -1,7 +1,7 @@
 """The built-in estimators by the names that problem files use."""
 
 from convalloc.errors import InputError, unknown
-from convalloc.measures.estimators import Direct, Estimator
+from convalloc.measures.estimators import Direct, Estimator, Regression
 from convalloc.measures.household import Household
 from convalloc.measures.small_areas import Composite, Eblup, FullComposite, ModelAssisted
 from convalloc.population.designs.households import HouseholdDesign
@@ -9,6 +9,7 @@ from convalloc.population.strata import Strata, design_of
 
 ESTIMATORS: dict[str, type[Estimator]] = {
     "direct": Direct,
+    "regression": Regression,
     "composite": Composite,
     "full_composite": FullComposite,
     "model_assisted": ModelAssisted,

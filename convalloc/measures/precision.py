@@ -2,21 +2,25 @@
 
 from dataclasses import KW_ONLY, dataclass, replace
 from statistics import NormalDist
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from convalloc._arrays import Floats, same_label
-from convalloc.errors import InputError, unknown
+from convalloc._arrays import Floats, ratio, same_label
+from convalloc.errors import InputError, NonConvexError, unknown
 from convalloc.measures.base import Values
 from convalloc.measures.estimators import DesignBased, Estimate, Estimator
+from convalloc.measures.expressions import Expressed
 from convalloc.measures.grouped import VariableMeasure, variables_of
 from convalloc.measures.labelled import from_row, stack_rows
 from convalloc.measures.named_estimators import as_estimator
 from convalloc.measures.notation import Math
-from convalloc.measures.rows import Rows, as_rows
+from convalloc.measures.rows import Rows, as_rows, labelled
+from convalloc.measures.student import squared_shrinkage
+from convalloc.population.domains import grouping_of
 from convalloc.population.estimands import ESTIMANDS
-from convalloc.population.strata import Strata, population_of
+from convalloc.population.strata import Strata, design_of, population_of
+from convalloc.solving.rules.rows import symbols
 from convalloc.tables import ranges
 
 
@@ -29,7 +33,10 @@ class Precision(VariableMeasure):
     estimator: Estimator | str | None = None
 
     _power: ClassVar[float] = 1.0
-    _relative: ClassVar[bool] = False
+
+    @property
+    def _relative(self) -> bool:
+        return False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -86,11 +93,14 @@ class Precision(VariableMeasure):
     def _takes_percentages(self, strata: Strata) -> bool:
         if self._power == 1 or self._relative:
             return self._power != 1
-        return self.of == "mean" and all(
-            (means := population_of(strata).moments_of(name).mean) is not None
-            and bool(((means >= 0) & (means <= 1)).all())
-            for name in variables_of(self, strata)
-        )
+        population = population_of(strata)
+
+        def lies_within_one(name: str) -> bool:
+            is_ratio = name in population.ratios
+            means = population.mean(name) if is_ratio else population.moments_of(name).mean
+            return means is not None and not ((means < 0) | (means > 1)).any()
+
+        return self.of == "mean" and all(map(lies_within_one, variables_of(self, strata)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,7 +176,7 @@ class CV(Precision):
 
 @dataclass(frozen=True, eq=False)
 class MarginOfError(Precision):
-    """Half the width of a normal confidence interval, `z sqrt(V)`, in the variable's units.
+    """Half the width of a confidence interval, `z sqrt(V)`, in the variable's units.
 
     Args:
         variable: A variable's name, or several. By default all.
@@ -175,10 +185,16 @@ class MarginOfError(Precision):
         of: What is estimated: the "mean", the "total" or, for households, a group's "size".
         estimator: An `Estimator` or its name. By default the direct one, or Rosén's for households.
         confidence: The interval's level, which sets `z`.
+        relative: Whether it is a share of the true value, `z CV`, as in "within 5% of the mean".
+        distribution: Of `z`: "normal", or Student's "t" for small samples. Its degrees of freedom
+            are the planned respondents, or clusters, less the strata. It can then only be limited
+            or reported.
     """
 
     _: KW_ONLY
     confidence: float = 0.95
+    relative: bool = False
+    distribution: Literal["normal", "t"] = "normal"
 
     _name = "margin of error"
     _formula = "z sqrt(@)"
@@ -188,6 +204,51 @@ class MarginOfError(Precision):
         super().__post_init__()
         level = ranges.OPEN_SHARE.check(self.confidence, "confidence")
         object.__setattr__(self, "confidence", level)
+        if self.distribution not in ("normal", "t"):
+            raise InputError(unknown("distribution", self.distribution, ["normal", "t"]))
+
+    def describe(self) -> str:
+        words = "relative " * self.relative + super().describe()
+        return words + " with Student's t" * self._is_quotient()
+
+    def rows(self, strata: Strata) -> Rows:
+        if self._is_quotient():
+            raise NonConvexError(
+                f"The {self.describe()} is convex only as a limit. Limit it or report it as it is,"
+                " or use the normal distribution."
+            )
+        return super().rows(strata)
+
+    @property
+    def _relative(self) -> bool:
+        return bool(self.relative)
+
+    def _is_quotient(self) -> bool:
+        return self.distribution == "t"
+
+    def _above_and_below(self, strata: Strata, x: Any) -> tuple[Expressed, Expressed]:
+        """The square of the normal margin, and `(z / t)^2`, which is concave in the sample."""
+        above = Expressed.of(labelled(super().rows(strata)), x)
+        grouping = grouping_of(self._domains(strata))
+        below = squared_shrinkage(design_of(strata), grouping, self.confidence, x)
+        own = Expressed(below, grouping.labels, grouping.labels)
+        each_variable = np.tile(np.arange(len(own)), len(above) // len(own))
+        return above, replace(above, vector=own.repeated(each_variable))
+
+    def _values(self, strata: Strata, x: Floats) -> Values:
+        if not self._is_quotient():
+            return super()._values(strata, x)
+        above, below = self._above_and_below(strata, symbols(len(x))[0])
+        return Values(
+            above.groups, above.variables, ratio(above.values(x), below.values(x), np.inf)
+        )
+
+    def _math(self, strata: Strata) -> Math:
+        math = super()._math(strata).within("@ / |Y_g|" if self.relative else "@")
+        return replace(math, text="t" + math.text[1:]) if self._is_quotient() else math
+
+    def _unit_in(self, strata: Strata) -> str:
+        return "ratio" if self.relative else super()._unit_in(strata)
 
     def _factors(self, estimate: Estimate) -> Floats:
         quantile = NormalDist().inv_cdf((1 + self.confidence) / 2)

@@ -4,7 +4,6 @@
 quotient can be limited, and its price is per unit of c. It cannot be minimised or added to.
 """
 
-from abc import abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +11,7 @@ import numpy as np
 
 from convalloc._arrays import Floats, ratio, same_label, scale_rows
 from convalloc.errors import NonConvexError
-from convalloc.measures.base import Formula, Measure, Values
+from convalloc.measures.base import Formula, Measure, Values, above_and_below
 from convalloc.measures.broadcasting import aligned
 from convalloc.measures.expressions import Expressed
 from convalloc.measures.grouped import GroupedMeasure
@@ -24,9 +23,8 @@ from convalloc.solving.rules.rows import symbols
 
 
 class Quotient(Measure):
-    @abstractmethod
-    def _above_and_below(self, strata: Strata, x: Any) -> tuple[Expressed, Expressed]:
-        """The numerator and the denominator, with the same rows."""
+    def _is_quotient(self) -> bool:
+        return True
 
     def rows(self, strata: Strata) -> Rows:
         raise NonConvexError(
@@ -35,12 +33,8 @@ class Quotient(Measure):
         )
 
     def _values(self, strata: Strata, x: Floats) -> Values:
-        above, below = self._above_and_below(strata, symbols(len(x))[0])
+        above, below = above_and_below(self, strata, symbols(len(x))[0])
         return Values(above.groups, above.variables, quotient_of(above.values(x), below.values(x)))
-
-
-def above_and_below(measure: Quotient, strata: Strata, x: Any) -> tuple[Expressed, Expressed]:
-    return measure._above_and_below(strata, x)
 
 
 def quotient_of(above: Floats, below: Floats) -> Floats:

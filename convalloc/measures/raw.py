@@ -9,10 +9,9 @@ import numpy as np
 
 from convalloc._arrays import Floats, Ints, Labels
 from convalloc.errors import InputError
-from convalloc.measures.base import Formula, Measure
+from convalloc.measures.base import Formula, Measure, above_and_below, is_quotient
 from convalloc.measures.expressions import Expressed
 from convalloc.measures.limits import Softenable
-from convalloc.measures.quotients import Quotient, above_and_below
 from convalloc.measures.sizes import two_stages_of
 from convalloc.population.domains import grouping_of
 from convalloc.population.strata import Strata, design_of
@@ -37,7 +36,7 @@ class _Measuring:
         from cvxpy.atoms.affine.wraps import nonneg_wrap
 
         parts: tuple[Expressed, ...]
-        if isinstance(measure, Quotient):
+        if is_quotient(measure):
             parts = above_and_below(measure, self.strata, self.x)
         else:
             parts = (Formula(measure, self.strata).expression(self.x),)

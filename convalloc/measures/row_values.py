@@ -12,6 +12,7 @@ from convalloc.measures.base import Formula
 from convalloc.measures.expressions import Expressed
 from convalloc.measures.labelled import LabelledRows
 from convalloc.population.domains import grouping_of
+from convalloc.population.strata import population_of
 from convalloc.tables import by_label, ranges
 from convalloc.tables.ranges import Range
 from convalloc.tables.table import label_of
@@ -36,6 +37,8 @@ def row_values(
                 " not strata. Give one number, or a value for each row's label."
             )
         source = float(values[0])
+    if empty := population_of(formula.strata).cells.labels_of_empty_rows:
+        source = by_label.without(source, empty.difference(rows.groups, rows.variables))
     return _match(source, rows.groups, rows.variables, allowed, what)
 
 

@@ -26,9 +26,13 @@ def between_variance(strata: Strata, variable: str) -> float:
     return float(np.mean((strata.mean(variable) - strata.domains().mean(variable)[0]) ** 2))
 
 
+def _freedom(strata: Strata) -> Floats:
+    return strata.size - population_of(strata).cells.is_finite
+
+
 def within_variance(strata: Strata, variable: str) -> float:
     """The pooled variance within strata."""
-    freedom = strata.size - 1
+    freedom = _freedom(strata)
     return float(ratio(freedom @ strata.sd(variable) ** 2, freedom.sum()))
 
 
@@ -40,8 +44,8 @@ def intraclass_correlation(strata: Strata, variable: str) -> float:
         variable: The auxiliary variable's name.
     """
     deviations = require(strata, Strata).mean(variable) - strata.domains().mean(variable)[0]
-    squares = (strata.size - 1) @ strata.sd(variable) ** 2 + strata.size @ deviations**2
-    total = ratio(squares, strata.size.sum() - 1)
+    squares = _freedom(strata) @ strata.sd(variable) ** 2 + strata.size @ deviations**2
+    total = ratio(squares, strata.size.sum() - population_of(strata).cells.is_finite)
     rho = float(1 - ratio(within_variance(strata, variable), total, 1.0))
     if rho <= 0:
         raise InputError(
@@ -222,6 +226,8 @@ class Eblup(_Correlated):
     Args:
         rho: As for `ModelAssisted`.
     """
+
+    _needs_sizes = True
 
     def describe(self) -> str:
         return "EBLUP"

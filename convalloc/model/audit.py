@@ -61,14 +61,17 @@ class Audit:
         return float(self.compiled.design.costs @ self.x)
 
     def columns_by_label(self) -> pd.DataFrame:
-        index = pd.Index(self.compiled.population.labels, dtype=object, name="stratum")
-        return pd.DataFrame(self.compiled.design.columns(self.x), index=index, copy=True)
+        population = self.compiled.population
+        table = tables.frame({"stratum": population.labels} | self.compiled.design.columns(self.x))
+        table = population.with_empty_strata(table)
+        return table.set_axis(pd.Index(table.pop("stratum"), dtype=object))
 
     def sizes_by_label(self) -> "pd.Series":
         return self.columns_by_label()["n"]
 
     def allocation(self) -> pd.DataFrame:
-        return tables.allocation_table(self.compiled, self.x)
+        table = tables.allocation_table(self.compiled, self.x)
+        return self.compiled.population.with_empty_strata(table)
 
     def measures(self) -> pd.DataFrame:
         return tables.measures_table(self.compiled, self.x)

@@ -10,10 +10,10 @@ import numpy as np
 from convalloc._arrays import Floats, Ints, Labels, ratio, same_label
 from convalloc._words import sentence, the
 from convalloc.errors import InputError, NonConvexError
-from convalloc.measures.base import Formula, involves_precision
+from convalloc.measures.base import Formula, above_and_below, involves_precision, is_quotient
 from convalloc.measures.labelled import LabelledRows, from_row, row_slope, to_row
 from convalloc.measures.limits import Limit, limit_values
-from convalloc.measures.quotients import Quotient, above_and_below, quotient_of
+from convalloc.measures.quotients import Relative, quotient_of
 from convalloc.measures.raw import CvxpyConstraint, moved_by
 from convalloc.model.comparisons import Comparison, fitted
 from convalloc.model.statement import Constraint
@@ -117,7 +117,7 @@ class Block:
     def row_slopes(self, limits: Floats, at: Point) -> Floats:
         """How much room each row gains as its limit rises from these values."""
         if self.comparison is not None and self.is_quotient:
-            return self.sign * self.comparison.sides(*at)[1]
+            return self.sign * self.comparison.sides(*at)[1] * row_slope(limits, self.power)
         return self.sign * row_slope(limits, self.power)
 
     def price_slopes(self, signed_rows: Floats, at: Point) -> Floats:
@@ -135,7 +135,7 @@ class Block:
     def values_at(self, signed_rows: Floats, at: Point) -> Floats:
         """What each row compares with its entry of `limits`."""
         if self.comparison is not None and self.is_quotient:
-            return quotient_of(*self.comparison.sides(*at))
+            return from_row(quotient_of(*self.comparison.sides(*at)), self.power)
         return self.in_own_units(signed_rows)
 
     def sides_at(self, signed_rows: Floats, at: Point) -> tuple[Floats, Floats]:
@@ -207,9 +207,10 @@ def measure_comparison(limit: Limit, strata: Strata, x: Any) -> Comparison:
     """A limit on a measure that has no rows in the shape."""
     import cvxpy as cp
 
-    if isinstance(limit.measure, Quotient):
+    if is_quotient(limit.measure):
         above, below = above_and_below(limit.measure, strata, x)
-        if above.power != 1 or below.power != 1:
+        # The root of a quotient is fine, but a quotient of two roots is no measure of its own.
+        if above.power != below.power or (above.power != 1 and isinstance(limit.measure, Relative)):
             raise NonConvexError(
                 f"The {limit.measure.describe()} is not convex, because of a square root. Give CVs"
                 " and standard errors limits of their own."

@@ -19,7 +19,7 @@ from convalloc.population.clusters.changing import changed_design, design_keys
 from convalloc.population.strata import strata_of
 from convalloc.tables import ranges
 
-PARAMETERS = ("q", "G", "rho", "between_variance", "confidence")
+PARAMETERS = ("q", "G", "rho", "between_variance", "confidence", "power")
 
 
 def changed(compiled: Compiled, values: Mapping[str, Any]) -> Compiled:

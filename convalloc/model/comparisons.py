@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from convalloc._arrays import Floats, Labels
+from convalloc.measures.labelled import to_row
 from convalloc.solving.rules.rows import Own, RawRows
 from convalloc.solving.rules.trees import dense
 from convalloc.solving.shape import Shape
@@ -22,7 +23,7 @@ ADVICE = (
 class Comparison:
     """`value <sense> limit`. Against a constant limit, the measure may be a power or a quotient.
 
-    It is then `value ** power`, or `value / below`.
+    It is then `value ** power`, or `(value / below) ** power`.
     """
 
     value: Any
@@ -68,7 +69,8 @@ class Comparison:
         import cvxpy as cp
 
         if self.below is not None:
-            return RawRows.of(self.value, cp.multiply(limits.reshape(self.shape), self.below))
+            factors = to_row(limits, self.power).reshape(self.shape)
+            return RawRows.of(self.value, cp.multiply(factors, self.below))
         return RawRows.of(
             self.value, np.zeros(self.shape) if self.has_constant_limit else self.limit
         )

@@ -10,11 +10,17 @@ import numpy as np
 from convalloc._arrays import Flags, Floats, ratio, zeros
 from convalloc._words import the
 from convalloc.errors import InputError, NonConvexError, about
-from convalloc.measures.base import Formula, Measure, basic_parts, involves_precision, is_precision
+from convalloc.measures.base import (
+    Formula,
+    Measure,
+    basic_parts,
+    involves_precision,
+    is_precision,
+    is_quotient,
+)
 from convalloc.measures.expressions import NeedsCvxpy
 from convalloc.measures.labelled import LabelledRows, from_row, row_slope
 from convalloc.measures.limits import Limit, is_typed
-from convalloc.measures.quotients import Quotient
 from convalloc.measures.raw import CvxpyConstraint, CvxpyObjective
 from convalloc.model.blocks import (
     Block,
@@ -28,7 +34,7 @@ from convalloc.model.blocks import (
 from convalloc.model.coefficients import MOST_ENTRIES, check_coefficients
 from convalloc.model.comparisons import fitted
 from convalloc.model.statement import Constraint, Objective, Statement
-from convalloc.population.allocations import read_allocation
+from convalloc.population.allocations import read_existing
 from convalloc.population.designs.base import SamplingDesign
 from convalloc.population.scenarios import population_under
 from convalloc.population.strata import Strata, design_of, strata_of
@@ -72,9 +78,11 @@ class Compiled:
             with about(f"Limit {name!r}"):
                 blocks += self._blocks(name, limit)
         self.existing: Floats | None = None
+        # Which cells are in that sample, if it was given so.
+        self.existing_units: Flags | None = None
         if statement.existing is not None:
             with about("existing"):
-                self.existing = read_allocation(statement.existing, population, what="the sample")
+                self.existing, self.existing_units = read_existing(statement.existing, population)
         self.min_n = population.cells.per_stratum(statement.min_n, ranges.NON_NEGATIVE, "min_n")
         for scenario in statement.scenarios:
             self.strata_under(scenario)
@@ -148,7 +156,7 @@ class Compiled:
     def _limit_rows(self, measure: Measure, scenario: str | None) -> LabelledRows | None:
         """None for a measure that has no rows in the shape."""
         formula = Formula(measure, self.strata_under(scenario))
-        if isinstance(measure, Quotient):
+        if is_quotient(measure):
             return None
         try:
             rows = self._remembered("limit", (measure, formula.strata), formula.limit_rows)
@@ -245,14 +253,14 @@ class Compiled:
         return [replace(block, unit=unit)], basic_parts(limit.measure)
 
     def _is_changed(self, measure: Measure, scenario: str) -> bool:
-        # A problem must have the same rows however its design is fitted.
-        if self.design.is_fitted and involves_precision(measure):
+        # A quotient has no rows to compare, and a fitted design must always have the same ones.
+        if (self.design.is_fitted or is_quotient(measure)) and involves_precision(measure):
             return True
         base, other = (self._limit_rows(measure, own) for own in (None, scenario))
         return base is not None and other is not None and not base.shape.same_as(other.shape)
 
     def _implied_blocks(self) -> list[Block]:
-        size, take_all = self.population.size, self.population.take_all
+        size, take_all = self.population.most, self.population.take_all
         floors = {"take_all": size * take_all}
         if self.existing is not None:
             floors["existing"] = self.existing * ~take_all

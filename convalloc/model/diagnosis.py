@@ -14,6 +14,7 @@ from convalloc.model.blocks import Block
 from convalloc.model.compiled import Compiled
 from convalloc.model.loosening import InForce
 from convalloc.model.tables import frame
+from convalloc.population.population import NO_CAP
 from convalloc.solving.conflicts import search as conflicts
 from convalloc.solving.optima.feasibility import Verdict
 from convalloc.solving.optima.optimum import Settings
@@ -165,6 +166,8 @@ class Diagnosis:
     def _out_of_reach(self, entry: _Entry, row: int) -> str:
         strata, source = self._compiled.strata, entry.block.source
         census = self._value_at(entry, row, self._compiled.design.upper)
+        if not self._compiled.population.cells.is_finite:
+            return f"{entry.stated} is out of reach of {NO_CAP:,.0f} units in each stratum."
         start = f"{entry.stated} is out of reach: even a census gives {entry.show(census)}"
         if not (isinstance(source, Limit) and self._program.rows.shape.curved[row]):
             return start + "."

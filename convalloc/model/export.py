@@ -10,6 +10,7 @@ import pandas as pd
 from convalloc._arrays import Floats
 from convalloc.errors import InputError, unknown
 from convalloc.measures.base import Formula
+from convalloc.measures.labelled import to_row
 from convalloc.measures.raw import CvxpyConstraint, CvxpyObjective
 from convalloc.model.blocks import Block, Point
 from convalloc.model.changes import changed, named_rows
@@ -208,7 +209,7 @@ class _Model:
             if limit.is_written and block.comparison is not None:
                 stated = stated - block.comparison.limits()
             scaled = replace(block, limits=stated).row_limits() / limit.scale
-            limit.value.value = stated if block.is_quotient else scaled
+            limit.value.value = to_row(stated, block.power) if block.is_quotient else scaled
             if limit.penalty is not None:
                 limit.penalty.value = compiled.program.penalty[block.rows] * limit.scale / self.unit
         # Values from before the change must not be reported as if they were current.

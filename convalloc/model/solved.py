@@ -7,8 +7,9 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
-from convalloc._arrays import Floats
-from convalloc.errors import InfeasibleError, SolveError
+from convalloc._arrays import Flags, Floats, largest_remainders
+from convalloc._words import counted
+from convalloc.errors import InfeasibleError, InputError, SolveError
 from convalloc.model import tables
 from convalloc.model.audit import Audit
 from convalloc.model.blocks import Point
@@ -16,10 +17,12 @@ from convalloc.model.compiled import Compiled
 from convalloc.model.diagnosis import Diagnosis
 from convalloc.model.fitting import Attempt, conditions, nearest_miss, until_exact
 from convalloc.model.loosening import TOO_LITTLE_ROOM, InForce, with_priorities
+from convalloc.population.population import NO_CAP
 from convalloc.solving.optima.feasibility import Verdict
 from convalloc.solving.optima.optimum import Settings
 from convalloc.solving.optima.solve import solve
 from convalloc.solving.optima.ties import Prices, find_prices
+from convalloc.solving.optima.undetermined import nearest_in_proportion
 from convalloc.solving.program import Multipliers, Program, Solution
 from convalloc.solving.whole_numbers.choosing import Choice, choose
 from convalloc.solving.whole_numbers.integers import Whole, WholeAnswer, solve_whole
@@ -57,6 +60,9 @@ def solve_model(
         outcome = solve(program, settings, start)
         solved = Solved(fitted, in_force, outcome, settings, whole, max_conflicts)
         if isinstance(outcome, Solution):
+            _require_a_cap(fitted, outcome.x)
+            if tie := nearest_in_proportion(program, outcome, fitted.population.size, settings):
+                solved, outcome = replace(solved, outcome=tie.solution, open=tie.flat), tie.solution
             start = outcome.multipliers
             return Attempt(solved, Point(outcome.x, outcome.own), start.rows, has_objective=True)
         if solved.gave_way:
@@ -67,6 +73,15 @@ def solve_model(
     return until_exact(compiled, work)[1]
 
 
+def _require_a_cap(compiled: Compiled, x: Floats) -> None:
+    population = compiled.population
+    if not population.cells.is_finite and (compiled.design.units(x) >= NO_CAP * 0.999).any():
+        raise InputError(
+            f"With finite_population = false, the sample grows beyond {NO_CAP:,.0f} units. Limit"
+            " its size or its cost, or ask for less precision."
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class Solved:
     compiled: Compiled
@@ -75,6 +90,19 @@ class Solved:
     settings: Settings
     whole: Whole
     max_conflicts: int
+    # If the objective leaves some unknowns undetermined: which.
+    open: Flags | None = None
+
+    @property
+    def notices(self) -> tuple[str, ...]:
+        if self.open is None:
+            return ()
+        is_open = self.compiled.design.units(self.open)  # type: ignore[arg-type]
+        where = "" if is_open.all() else f" in {counted(int(is_open.sum()), 'stratum', 'strata')}"
+        return (
+            f"The objective leaves the allocation undetermined{where}. Of the designs that are as"
+            " good, this is the nearest to proportional. To choose otherwise, minimise a variance.",
+        )
 
     @cached_property
     def program(self) -> Program:
@@ -149,7 +177,7 @@ class Solved:
 
     def allocation(self) -> pd.DataFrame:
         """The optimum's table, with the whole value of each unknown beside the continuous one."""
-        table, whole = self.audit.allocation(), self.whole_design.audit
+        table, whole = tables.allocation_table(self.compiled, self.audit.x), self.whole_design.audit
         for name, values in self.compiled.design.columns((whole or self.audit).x).items():
             rounded = np.round(values) if whole is not None else np.full(len(table), np.nan)
             kind: Any = "Int64" if np.isnan(rounded).any() else np.int64
@@ -157,7 +185,7 @@ class Solved:
         if "existing" in table:
             increase = table["n_integer"] - table["existing"]
             _insert_after(table, "increase", "increase_integer", increase)
-        return table
+        return self.compiled.population.with_empty_strata(table)
 
     @cached_property
     def whole_design(self) -> WholeDesign:
@@ -173,12 +201,29 @@ class Solved:
         bound = max(in_own_units(answer.bound), self.lower_bound)
         if answer.x is None:
             return WholeDesign("none_found", lower_bound=bound)
-        audit = self._audit_of(answer)
+        audit = self._by_largest_remainders(self._audit_of(answer))
         value = audit.objective
         if self.condition is not None and value < self.lower_bound - 1e-6 * abs(value):
             return WholeDesign("feasible", audit, value)
         status: WholeStatus = "optimal" if answer.proven else "feasible"
         return WholeDesign(status, audit, value, min(bound, value))
+
+    def _by_largest_remainders(self, found: Audit) -> Audit:
+        """Where the objective does not care, the usual rounding, if that is as good."""
+        if (
+            self.open is None
+            or self.whole.step != 1
+            or self.compiled.design.width > len(found.units)
+        ):
+            return found
+        x = found.x.copy()
+        x[self.open] = largest_remainders(self.solution.x[self.open], x[self.open].sum())
+        if (x > self.program.upper).any():
+            return found
+        rounded = Audit.of(self.compiled, x)
+        is_feasible = self.program.given(rounded.own).violation(x) <= 1e-13
+        is_as_good = rounded.objective <= found.objective + 1e-13 * abs(found.objective)
+        return rounded if is_feasible and is_as_good else found
 
     def _audit_of(self, answer: WholeAnswer) -> Audit:
         assert answer.x is not None

@@ -114,9 +114,10 @@ def _design_effects(compiled: Compiled, values: Floats, x: Floats) -> Floats:
     """For each limit on a precision: its variance over that of the same units in one stage."""
     effects, n = np.full(len(values) + len(x), np.nan), compiled.design.units(x)
     for block in compiled.blocks:
-        if isinstance(block.source, Limit) and isinstance(block.source.measure, Precision):
+        source = None if block.is_quotient else block.source
+        if isinstance(source, Limit) and isinstance(source.measure, Precision):
             strata = in_one_stage(compiled.strata_under(block.scenario))
-            plain = Formula(block.source.measure, strata).rows().shape.values(n)
+            plain = Formula(source.measure, strata).rows().shape.values(n)
             with np.errstate(invalid="ignore"):
                 effects[block.rows] = ratio(values[block.rows], plain, np.nan)
     return effects
@@ -161,7 +162,7 @@ def _upper_bound_columns(compiled: Compiled, at: Point, reached: Flags) -> Itera
 
 def allocation_table(compiled: Compiled, x: Floats) -> pd.DataFrame:
     population, existing, n = compiled.population, compiled.existing, compiled.design.units(x)
-    columns: Columns = {"stratum": population.labels, "N": population.size.astype(np.int64)}
+    columns: Columns = {"stratum": population.labels, "N": population.shown_size}
     columns |= compiled.design.columns(x)
     if existing is not None:
         before = existing if (existing % 1).any() else existing.astype(np.int64)

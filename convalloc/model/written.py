@@ -13,6 +13,7 @@ from convalloc.measures.raw import moved_by
 from convalloc.model.changes import whole_block
 from convalloc.model.compiled import Compiled
 from convalloc.model.statement import Constraint
+from convalloc.population.population import NO_CAP
 
 
 class Line(NamedTuple):
@@ -87,6 +88,6 @@ def _implied(compiled: Compiled) -> Iterator[tuple[Math, str]]:
         formula = named[name] if block.linking is None else block.linking.formula
         yield Math(formula), f"{name}, {counted(len(block), 'row')}"
     for unknown, name in zip(compiled.design.unknowns, compiled.fixed_bounds, strict=False):
-        if not unknown.is_inner:
+        if not unknown.is_inner and (unknown.most < NO_CAP).any():
             symbol = unknown.symbol or unknown.name
             yield Math(f"{symbol}_h <= {symbol.upper()}_h"), name

@@ -2,18 +2,20 @@
 
 import os
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from convalloc._arrays import Floats
+from convalloc._arrays import Flags, Floats, sums
 from convalloc.errors import DataError, InputError
 from convalloc.population.designs.base import SamplingDesign
 from convalloc.population.population import Population
 from convalloc.population.totals.rows import drop_totals
 from convalloc.tables import by_label, ranges
-from convalloc.tables.table import Table
+from convalloc.tables.table import Table, label_of
 
 
 class CarriesSizes(ABC):
@@ -55,16 +57,41 @@ def read_allocation(
     ):
         raise InputError(f"{allocation} is a file. Read it with convalloc.read_table first.")
     n = population.cells.per_stratum(allocation, ranges.NON_NEGATIVE, what)
-    faults = {"at most its size": n > population.size * (1 + 1e-9)}
+    if whole:
+        # Arithmetic leaves sizes such as 76.99999999999999.
+        n = np.where(np.abs(n - np.round(n)) <= 1e-12 * n, np.round(n), n)
+    faults = {"at most its size": n > population.most * (1 + 1e-9)}
     faults["a whole number of units"] = (n != np.floor(n)) & whole
     for expected, bad in faults.items():
         if bad.any():
             at = int(np.argmax(bad))
             raise InputError(
                 f"{what} gives stratum {population.labels[at]!r} {n[at]:,.10g} of its"
-                f" {population.size[at]:,.0f} units; expected {expected}. Correct that stratum."
+                f" {population.most[at]:,.0f} units; expected {expected}. Correct that stratum."
             )
-    return np.minimum(n, population.size)
+    return np.minimum(n, population.most)
+
+
+def read_existing(source: Any, population: Population) -> tuple[Floats, Flags | None]:
+    """A sample to top up, and its cells if a frame's column marks them. Other strata have none."""
+    cells, table = population.cells, population.cells.table
+    if isinstance(source, str) and cells.size_name is None and table.find(source) is not None:
+        with suppress(DataError):
+            marked = table.flags(source)
+            counts = sums(cells.stratum_of, cells.counts * marked, len(population))
+            is_numeric = not np.isnan(table.parsed(table.resolve(source))[0]).any()
+            # A column that has one number throughout each stratum gives the sizes themselves.
+            if not is_numeric or ((counts > 0) & (counts < population.size)).any():
+                return counts, marked
+    if _is_table(source):
+        source = _from_table(Table(source), population, None)
+    if isinstance(source, Mapping | pd.Series):
+        named = {label_of(label) for label in source.keys()}  # noqa: SIM118
+        none = pd.Series(
+            0.0, pd.Index([own for own in population.labels if own not in named], dtype=object)
+        )
+        source = pd.concat([source, none]) if isinstance(source, pd.Series) else {**source, **none}
+    return read_allocation(source, population, what="the sample"), None
 
 
 def read_point(
@@ -84,6 +111,7 @@ def read_point(
             if found := table.find(name + suffix) or table.find(name):
                 given[name] = _from_table(Table(allocation), population, column, other=found)
     for name, values in given.items():
+        values = values[~values.index.isin(population.cells.left_out)]
         aligned = by_label.align(values, population.labels, "stratum", "The allocation")
         columns[name] = aligned.to_numpy(np.float64)
     x = design.point_from(columns)
@@ -127,7 +155,7 @@ def _from_table(
     column = column or sizes_column(table)
     ids = list(id_columns) if own else ["stratum"]
     table.expect_counts(column, may_be_fractional=True)
-    if len(table) > len(population):
+    if len(table) > len(population) + len(population.cells.left_out):
         drop_totals(table, ids, column)
     codes, labels = table.name_rows("stratum", ids)
     sizes = table.numbers(other or column, ranges.NON_NEGATIVE, may_be_empty=other is not None)

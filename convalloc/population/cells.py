@@ -17,7 +17,7 @@ from convalloc._arrays import Flags, Floats, Ints, Labels, frozen, sums
 from convalloc.errors import DataError, InputError, unknown
 from convalloc.tables import by_label, ranges
 from convalloc.tables.ranges import Range
-from convalloc.tables.table import Table, label_of
+from convalloc.tables.table import Table
 
 # A column's name, one number, or a value for each label.
 PerStratum: TypeAlias = "str | float | Mapping[Any, Any] | pd.Series"
@@ -37,10 +37,37 @@ class Cells:
     counts: Floats
     # Strata for which a value may be given, though it is not used.
     left_out: frozenset[str] = frozenset()
+    # If some strata have no units: their labels among the others, in the table's order.
+    all_labels: Labels | None = None
+    # The labels in any column of the rows that have no units.
+    labels_of_empty_rows: frozenset[str] = frozenset()
+    # If not, the counts are only weights, such as areas.
+    is_finite: bool = True
+    # If so, each row is one sampled unit, and its count is its weight.
+    is_sample: bool = False
+
+    @cached_property
+    def summed_counts(self) -> Floats:
+        return frozen(self._by_stratum(self.counts))
 
     @cached_property
     def stratum_size(self) -> Floats:
-        return frozen(self._by_stratum(self.counts))
+        """Weights such as 144 / 7 add up to a whole number only but for rounding."""
+        sizes, whole = self.summed_counts, np.round(self.summed_counts)
+        return frozen(np.where(np.abs(sizes - whole) <= 1e-12 * sizes, whole, sizes))
+
+    @property
+    def seen(self) -> Floats:
+        """For each row, the units whose values it holds."""
+        return np.ones(len(self.counts)) if self.is_sample else self.counts
+
+    @cached_property
+    def divisor(self) -> Floats:
+        """What turns a stratum's sum of squares into its variance."""
+        if self.is_sample:
+            sampled = self._by_stratum(self.seen)
+            return frozen(self.stratum_size * np.maximum(sampled - 1, 1) / sampled)
+        return frozen(self.stratum_size - self.is_finite)
 
     def _by_stratum(self, values: Floats) -> Floats:
         return sums(self.stratum_of, values, len(self.stratum_labels))
@@ -49,8 +76,7 @@ class Cells:
         """An input that has one value in each stratum."""
         by_label.refuse_positions(source, what)
         if isinstance(source, Mapping | pd.Series):
-            if self.left_out:
-                source = {k: v for k, v in source.items() if label_of(k) not in self.left_out}
+            source = by_label.without(source, self.left_out)
             return by_label.aligned_numbers(source, self.stratum_labels, allowed, "stratum", what)
         if not isinstance(source, str) or ranges.is_percentage(source):
             return np.full(len(self.stratum_labels), allowed.check(source, what))
@@ -87,7 +113,7 @@ class Cells:
                 f"{what} must be a column's name, true or false, or a list of the strata's labels"
                 f" as text, not this {type(source).__name__}."
             )
-        for label in set(source) - set(labels):
+        for label in set(source) - set(labels) - self.left_out:
             raise InputError(f"{what}: {unknown('stratum', label, labels)}")
         return np.isin(labels, source)
 
@@ -104,7 +130,7 @@ class Cells:
             stratum_labels=self.stratum_labels[kept],
             stratum_of=(np.cumsum(kept) - 1)[self.stratum_of[rows]],
             counts=self.counts[rows],
-            left_out=frozenset(self.stratum_labels[~kept]),
+            left_out=self.left_out | frozenset(self.stratum_labels[~kept]),
         )
 
     def other_column(self, name: str, what: str = "") -> str:

@@ -9,8 +9,8 @@ from convalloc.population.grouping import Grouping
 class Domains:
     """The groups that `by` and `where` pick, as `Strata.domains` returns them."""
 
-    def __init__(self, grouping: Grouping, stratum_size: Floats) -> None:
-        self._grouping, self._stratum_size = grouping, stratum_size
+    def __init__(self, grouping: Grouping) -> None:
+        self._grouping = grouping
 
     def __len__(self) -> int:
         return len(self._grouping)
@@ -47,7 +47,7 @@ class Domains:
         """
         estimand = Mean(variable) if of == "mean" else Total(variable)
         z = estimand.linearised(self._grouping.parts)
-        return stratum_variances(z, self._grouping, self._stratum_size)
+        return stratum_variances(z, self._grouping)
 
 
 def grouping_of(domains: Domains) -> Grouping:

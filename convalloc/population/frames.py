@@ -1,17 +1,27 @@
-"""A frame's units as cells, with a stated treatment of empty values."""
+"""The variables of a table of units, with a stated treatment of empty values."""
 
-from typing import Literal, TypeAlias, get_args
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import combinations, product
+from typing import Any, Literal, Self, TypeAlias, get_args
 
 import numpy as np
+import pandas as pd
 
-from convalloc._arrays import Floats, Ints, ratio, sums
+from convalloc._arrays import Floats, Labels, ratio, sums
 from convalloc.errors import DataError, InputError, unknown
+from convalloc.population.cells import Cells
+from convalloc.population.grouping import By, as_names
+from convalloc.population.variables import Ratio, as_ratios
 from convalloc.tables import ranges
 from convalloc.tables.moments import Moments, pool
 from convalloc.tables.table import Table
 
 Missing: TypeAlias = Literal["error", "observed", "zero", "drop"]
+# One value or column for all of a frame's variables, or one for each.
+Deffs: TypeAlias = str | float | Mapping[str, str | float]
 
+MOST_CATEGORIES = 200
 _ADVICE = (
     'Fill them in, or choose a treatment with missing = "observed" (use the stratum\'s other'
     ' units), "zero" or "drop" (leave the unit out of the population).'
@@ -23,29 +33,150 @@ _OUTCOMES = {
 }
 
 
-def check_missing(missing: str) -> None:
-    if missing not in get_args(Missing):
-        raise InputError(unknown("treatment of empty cells", missing, get_args(Missing)))
+@dataclass(frozen=True)
+class Wanted:
+    """What to read from units: the arguments of `Strata.from_frame` by these names."""
+
+    variables: tuple[str, ...]
+    categories: tuple[str, ...]
+    auxiliaries: tuple[str, ...]
+    ratios: Mapping[str, Ratio]
+    deff: Deffs
+    missing: Missing
+
+    @classmethod
+    def of(
+        cls,
+        variables: By = (),
+        categories: By = (),
+        auxiliaries: By = (),
+        ratios: Any = None,
+        deff: Deffs = 1.0,
+        missing: Missing = "error",
+    ) -> Self:
+        if missing not in get_args(Missing):
+            raise InputError(unknown("treatment of empty cells", missing, get_args(Missing)))
+        wanted = cls(
+            as_names(variables, "variables"),
+            as_names(categories, "categories"),
+            as_names(auxiliaries, "auxiliaries"),
+            as_ratios(ratios),
+            deff,
+            missing,
+        )
+        for name in set(wanted.categories) & set(wanted.numeric):
+            raise InputError(f"{name!r} is named both for its categories and for its numbers.")
+        for name, own in wanted.ratios.items():
+            if own.correlation is not None:
+                raise InputError(f"Ratio {name!r}: the units give the correlation. Leave it out.")
+        return wanted
+
+    @property
+    def numeric(self) -> tuple[str, ...]:
+        """The columns of numbers. A ratio or a regression may also name a category's share."""
+        shares = tuple(share_name(column, "") for column in self.categories)
+        terms = [name for own in self.ratios.values() for name in (own.numerator, own.denominator)]
+        others = [name for name in (*self.auxiliaries, *terms) if not name.startswith(shares)]
+        return tuple(dict.fromkeys([*self.variables, *others]))
+
+    def pairs(self, shares: tuple[str, ...] = ()) -> list[tuple[str, str]]:
+        """The variables whose correlations may be needed."""
+        pairs = [(own.numerator, own.denominator) for own in self.ratios.values()]
+        pairs += product(self.auxiliaries, (*self.variables, *shares))
+        pairs += combinations(self.auxiliaries, 2)
+        return [(first, second) for first, second in pairs if first != second]
 
 
-def read_units(
-    table: Table, names: list[str], missing: Missing, counts: Floats
+@dataclass(frozen=True, eq=False)
+class Units:
+    # Each variable, auxiliary and category's share, with NaN where it is still empty.
+    values: dict[str, Floats]
+    # For each column of categories, the names of its shares.
+    categories: dict[str, tuple[str, ...]]
+
+    @property
+    def shares(self) -> tuple[str, ...]:
+        return tuple(name for own in self.categories.values() for name in own)
+
+
+def share_name(column: str, label: str) -> str:
+    return f"{column}={label}"
+
+
+def read_units(table: Table, wanted: Wanted, counts: Floats) -> Units:
+    """Dropped units leave the table too. A row's `counts` units are all empty or all filled."""
+    values, labels = {name: _numbers(table, name) for name in wanted.numeric}, {}
+    for name in wanted.categories:
+        values[name], labels[name] = _numbered_categories(table, name)
+    values, categories = _treated(table, values, wanted, counts), {}
+    for name, own in labels.items():
+        codes = values.pop(name)
+        shares = {
+            share_name(name, label): np.where(np.isnan(codes), np.nan, codes == code)
+            for code, label in enumerate(own, start=1)
+            if (codes == code).any()
+        }
+        values |= shares
+        categories[name] = tuple(shares)
+    return Units(values, categories)
+
+
+def _numbers(table: Table, name: str) -> Floats:
+    try:
+        values = table.numbers(name, ranges.FINITE, may_be_empty=True)
+    except DataError as error:
+        if (
+            table.find(name)
+            and not table.data[table.resolve(name)].astype(str).str.contains(r"\d").any()
+        ):
+            advice = "To plan for the share of each label, name this column in categories."
+            raise DataError(f"{error} {advice}") from None
+        raise
+    table.note_codes(name, values, "declare it in missing_codes")
+    return values
+
+
+def _numbered_categories(table: Table, name: str) -> tuple[Floats, Labels]:
+    """Each row's category, counted from 1 so that a zero is in none, and NaN where it is empty."""
+    column = table.resolve(name)
+    cells = table.data[column]
+    numbers = pd.to_numeric(cells.astype(object), errors="coerce").to_numpy(
+        np.float64, na_value=np.nan
+    )
+    empty = (cells.astype("string").fillna("") == "").to_numpy(dtype=bool)
+    empty = empty | table.missing_codes(column).found_in(cells, numbers)
+    codes = np.full(len(table), np.nan)
+    if empty.all():
+        return codes, np.array([], dtype=object)
+    filled = table.part(np.flatnonzero(~empty))
+    filled.notices = table.notices
+    own, labels = filled.codes([name])
+    if len(labels) > MOST_CATEGORIES:
+        raise DataError(
+            f"{table.source}, column {column!r} has {len(labels):,} categories; the limit is"
+            f" {MOST_CATEGORIES}. Merge some, or name it in variables if it holds amounts."
+        )
+    codes[~empty] = own + 1
+    return codes, labels
+
+
+def _treated(
+    table: Table, values: dict[str, Floats], wanted: Wanted, counts: Floats
 ) -> dict[str, Floats]:
-    """Each variable's values, NaN where still empty. Dropped units leave the table too.
-
-    A row stands for `counts` units, which are all empty or all filled.
-    """
-    check_missing(missing)
-    values = {name: table.numbers(name, ranges.FINITE, may_be_empty=True) for name in names}
+    missing, numeric = wanted.missing, wanted.numeric
     complete = np.ones(len(table), dtype=bool)
     for name, column in values.items():
-        table.note_codes(name, column, "declare it in missing_codes")
         empty = np.isnan(column)
         if not empty.any():
             continue
         count = f"{counts[empty].sum():,.0f} of {counts.sum():,.0f} cells are empty"
         if missing == "error":
-            table.reject(table.resolve(name), empty, "a number", f"In all, {count}. {_ADVICE}")
+            table.reject(
+                table.resolve(name),
+                empty,
+                "a number" if name in numeric else "a label",
+                f"In all, {count}. {_ADVICE}",
+            )
         if empty.all():
             raise DataError(f"{table.source}, column {name!r}: every cell is empty.")
         table.notices.append(f"{table.source}, column {name!r}: {count} and {_OUTCOMES[missing]}.")
@@ -60,28 +191,38 @@ def read_units(
     return values
 
 
-def filled_in(table: Table, name: str, rows: Moments, counts: Floats, stratum_of: Ints) -> Moments:
+def filled_in(cells: Cells, name: str, rows: Moments) -> Moments:
     """The rows' moments, with each empty unit at its stratum's observed mean and variance."""
     assert rows.mean is not None
-    empty, strata = np.isnan(rows.mean), int(stratum_of.max()) + 1
-    if not empty.any():
+    empty, stratum_of, sizes = np.isnan(rows.mean), cells.stratum_of, cells.stratum_size
+    if not (empty.any() or cells.is_sample):
         return rows
     means, squares = rows.mean[~empty], rows.squares[~empty]
-    weights, codes = counts[~empty], stratum_of[~empty]
+    weights, codes = cells.counts[~empty], stratum_of[~empty]
+
+    def by_stratum(values: Floats) -> Floats:
+        return sums(codes, values, len(sizes))
+
     whole = pool(Moments(means, squares), weights, np.zeros_like(codes), 1)
     assert whole.mean is not None
-    seen, sizes = sums(codes, weights, strata), sums(stratum_of, counts, strata)
-    mean = ratio(sums(codes, weights * means, strata), seen, whole.mean[0])
-    variance = ratio(sums(codes, squares + weights * (means - mean[codes]) ** 2, strata), seen - 1)
+    seen, weight = by_stratum(cells.seen[~empty]), by_stratum(weights)
+    mean = ratio(by_stratum(weights * means), weight, whole.mean[0])
+    within = by_stratum(squares + weights * (means - mean[codes]) ** 2)
+    variance = ratio(within, ratio(weight, seen) * (seen - 1))
+    stands_in = empty
     # One value says nothing of the spread, and calling it zero would starve the stratum.
-    if (unseen := (seen < 2) & (seen < sizes)).any():
-        spread = ratio(whole.squares, weights.sum() - 1)
-        variance[unseen] = (spread * (sizes - 1) / np.maximum(sizes - seen, 1))[unseen]
-        table.notices.append(
-            f"{table.source}, column {name!r}: {unseen.sum():,} strata have fewer than two values,"
-            " so they take the whole frame's variance (and its mean, if they have none)."
+    if (unseen := (seen < 2) & ((seen < sizes) | (not cells.is_finite))).any():
+        spread = ratio(whole.squares, weights.sum() / seen.sum() * (seen.sum() - 1))
+        is_alone = np.bincount(stratum_of)[stratum_of] == 1
+        stands_in = empty | (is_alone & unseen[stratum_of])
+        standing = sums(stratum_of, cells.counts * stands_in, len(sizes))
+        variance[unseen] = ratio(spread * cells.divisor, standing)[unseen]
+        cells.table.note(
+            f"{cells.table.source}, column {name!r}: {unseen.sum():,} strata have fewer than two"
+            f" values, so they take the whole {'sample' if cells.is_sample else 'frame'}'s variance"
+            " (and its mean, if they have none)."
         )
     return Moments(
         np.where(empty, mean[stratum_of], rows.mean),
-        np.where(empty, counts * variance[stratum_of], rows.squares),
+        np.where(stands_in, cells.counts * variance[stratum_of], rows.squares),
     )

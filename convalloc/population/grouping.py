@@ -10,9 +10,8 @@ import pandas as pd
 from convalloc._arrays import Floats, Ints, Labels, Matrix, frozen, matrix
 from convalloc.errors import DataError, InputError
 from convalloc.population.cells import EACH_STRATUM, Cells
-from convalloc.population.parts import Parts
+from convalloc.population.parts import CellValues, Parts
 from convalloc.tables.filters import picked, wanted_labels
-from convalloc.tables.moments import Moments
 from convalloc.tables.ranges import Range
 
 By: TypeAlias = str | Sequence[str] | None
@@ -38,20 +37,16 @@ def as_filter(where: Where) -> Filter:
 
 
 class Grouping:
-    """The groups that `by` and `where` pick, and their parts in each stratum."""
+    """Groups of cells, and their parts in each stratum. A cell in no group has the code -1."""
 
-    def __init__(
-        self, cells: Cells, moments: Mapping[str, Moments], by: tuple[str, ...], where: Filter
-    ) -> None:
+    def __init__(self, cells: Cells, values: CellValues, codes: Ints, labels: Labels) -> None:
         self._cells, self._strata_count = cells, len(cells.stratum_labels)
-        # A cell that is in no group has the code -1.
-        self.group_of_cell, labels = _group_cells(cells, by, where)
+        self._values, self.group_of_cell = values, codes
         self.labels: Labels = frozen(labels)
-        self._moments = moments
         self.parts, self.part_stratum = self._parts_in(cells.stratum_of)
         self._last_cut: tuple[Ints, Parts, Ints] | None = None
         # The share of its stratum's units that each part holds.
-        self.part_share: Floats = self.parts.size / cells.stratum_size[self.part_stratum]
+        self.part_share: Floats = self.parts.size / cells.summed_counts[self.part_stratum]
 
     def _parts_in(self, class_of_cell: Ints) -> tuple[Parts, Ints]:
         """The groups' parts in some classes of cells, and each part's class, from -1 up."""
@@ -62,7 +57,7 @@ class Grouping:
             part_of, pairs = pd.factorize(group * count + own + 1)
             group, own = pairs // count, pairs % count - 1
         counts = self._cells.counts[members]
-        return Parts(self._moments, members, counts, part_of, group, len(self.labels)), own
+        return Parts(self._values, members, counts, part_of, group, len(self.labels)), own
 
     def cut_by(self, cluster_of_cell: Ints) -> tuple[Parts, Ints]:
         """The groups' parts in each cluster, and each part's cluster."""
@@ -98,6 +93,16 @@ class Grouping:
         spread.eliminate_zeros()
         return spread
 
+    @property
+    def divisor(self) -> Floats:
+        """What turns a stratum's sum of squares into its variance."""
+        return self._cells.divisor
+
+    def merged(self, group_of_group: Ints, labels: Labels) -> "Grouping":
+        """Unions of these groups. One with the code -1 is in none."""
+        codes = np.append(group_of_group, -1)[self.group_of_cell]
+        return Grouping(self._cells, self._values, codes, labels)
+
     def describe(self, group: int) -> str:
         label = self.labels[group]
         return "the population" if label is None else f"group {label!r}"
@@ -118,7 +123,8 @@ class Grouping:
         return self.part_stratum[np.argsort(self.parts.group)]
 
 
-def _group_cells(cells: Cells, by: tuple[str, ...], where: Filter) -> tuple[Ints, Labels]:
+def group_cells(cells: Cells, by: tuple[str, ...], where: Filter) -> tuple[Ints, Labels]:
+    """The codes and labels of the groups that `by` and `where` pick."""
     table = cells.table
     if by:
         codes, labels = cells.codes(by)
@@ -129,6 +135,8 @@ def _group_cells(cells: Cells, by: tuple[str, ...], where: Filter) -> tuple[Ints
     kept = np.ones(len(table), dtype=bool)
     for column, wanted in where:
         column_codes, known = cells.codes((column,))
+        empty = cells.labels_of_empty_rows.difference(known)
+        wanted = tuple(label for label in wanted if label not in empty) or wanted
         kept &= np.isin(column_codes, picked(table, column, known, wanted))
     if not kept.any():
         raise DataError(f"{table.source}: no unit passes the filter {dict(where)}. Widen it.")

@@ -10,7 +10,7 @@ import pandas as pd
 from convalloc._arrays import Floats, Ints, Matrix, matrix, sums
 from convalloc.errors import DataError, InputError, unknown
 from convalloc.population.grouping import Grouping
-from convalloc.population.parts import Parts
+from convalloc.population.parts import CellValues, Parts
 from convalloc.tables.moments import Moments
 from convalloc.tables.table import Table
 
@@ -64,10 +64,11 @@ class Households:
         self._first = stratum_of[self._first_adult]
         self._second = np.where(adults == 2, stratum_of[self._last_adult], -1)
         self._strata_count = int(stratum_of.max()) + 1
-        self._moments = {
+        moments = {
             name: Moments(self._combine(name, values, how), np.zeros(len(adults)))
             for name, values in adult_values.items()
         }
+        self._values = CellValues(moments)
 
     def _combine(self, name: str, values: Floats, how: HouseholdValues) -> Floats:
         if np.isnan(values).any():
@@ -94,5 +95,6 @@ class Households:
         keys = np.stack([group_of[members], self._first[members], self._second[members]])
         part_of = pd.DataFrame(keys.T).groupby([0, 1, 2]).ngroup().to_numpy().astype(np.intp)
         group, first, second = keys[:, np.unique(part_of, return_index=True)[1]]
-        parts = Parts(self._moments, members, np.ones(len(members)), part_of, group, len(grouping))
+        counts, rows = np.ones(len(members)), self._first_adult[members]
+        parts = Parts(self._values, members, counts, part_of, group, len(grouping), rows)
         return HouseholdParts(parts, first, second, self._strata_count)

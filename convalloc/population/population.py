@@ -2,20 +2,28 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
-from convalloc._arrays import Flags, Floats, Labels, ratio
+from convalloc._arrays import Flags, Floats, Labels, frozen, ratio
+from convalloc.errors import InputError, unknown
 from convalloc.population.cells import Cells
-from convalloc.population.grouping import By, Grouping, Where, as_filter, as_names
-from convalloc.population.parts import moments_named
+from convalloc.population.estimands import ESTIMANDS, Estimand, RatioOf
+from convalloc.population.grouping import By, Grouping, Where, as_filter, as_names, group_cells
+from convalloc.population.parts import CellValues, moments_named
+from convalloc.population.pilots import Pilot
 from convalloc.tables.moments import Moments
+
+# The solvers need some bound, even where the population sets none.
+NO_CAP = 1e9
 
 
 @dataclass(frozen=True, eq=False)
 class Population:
     cells: Cells
-    # Each variable, over the cells.
+    # Each variable and auxiliary, over the cells.
     moments: Mapping[str, Moments]
     # The rest are per stratum.
     deffs: Mapping[str, Floats]
@@ -27,6 +35,15 @@ class Population:
     unit_values: Mapping[str, Floats] | None = None
     # In two stages: the intraclass correlations of the variables that state one.
     iccs: Mapping[str, Floats] = field(default_factory=dict)
+    # As in `CellValues`.
+    correlations: Mapping[frozenset[str], Floats] | None = None
+    ratios: Mapping[str, RatioOf] = field(default_factory=dict)
+    # For each column of categories, the variables that mark them.
+    categories: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    # Columns that were read for a ratio or a regression, and are not themselves planned for.
+    auxiliaries: frozenset[str] = frozenset()
+    # If the cells are the units of a sample.
+    pilot: Pilot | None = None
     _groupings: dict[object, Grouping] = field(default_factory=dict, init=False, repr=False)
 
     def __len__(self) -> int:
@@ -40,31 +57,91 @@ class Population:
     def size(self) -> Floats:
         return self.cells.stratum_size
 
+    @property
+    def shown_size(self) -> np.ndarray:
+        return self.size if (self.size % 1).any() else self.size.astype(np.int64)
+
+    @cached_property
+    def census(self) -> Floats:
+        """The sample at which a stratum has no variance."""
+        return self.size if self.cells.is_finite else np.full(len(self), np.inf)
+
+    @cached_property
+    def most(self) -> Floats:
+        """The largest sample that a stratum can give."""
+        return frozen(np.floor(self.size) if self.cells.is_finite else np.full(len(self), NO_CAP))
+
+    def with_empty_strata(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A table by `stratum`, with rows of zeros added for the strata that have no units."""
+        if (labels := self.cells.all_labels) is None:
+            return table
+        values = table.drop(columns="stratum").set_axis(pd.Index(self.labels, dtype=object))
+        full = values.reindex(labels, fill_value=0).reset_index(drop=True)
+        return full.assign(stratum=pd.Series(labels, dtype=table["stratum"].dtype))[table.columns]
+
+    @cached_property
+    def variables(self) -> tuple[str, ...]:
+        return (*(name for name in self.moments if name not in self.auxiliaries), *self.ratios)
+
+    def named(self, name: str) -> tuple[str, ...]:
+        """The variables that a name stands for: itself, or the shares of a column's categories."""
+        if name not in (*self.moments, *self.ratios, *self.categories):
+            raise InputError(unknown("variable", name, [*self.variables, *self.categories]))
+        return self.categories.get(name, (name,))
+
+    def estimand(self, variable: str, of: str = "mean") -> Estimand:
+        if variable not in self.ratios:
+            return ESTIMANDS[of](variable)
+        if of != "mean":
+            raise InputError(f"{variable!r} is a ratio, which has no {of}. Leave out of.")
+        return self.ratios[variable]
+
     def moments_of(self, variable: str) -> Moments:
+        if variable in self.ratios:
+            raise InputError(f"{variable!r} is a ratio, for which this has no formula.")
         return moments_named(self.moments, variable)
 
+    def has_mean(self, variable: str) -> bool:
+        return variable in self.ratios or self.moments_of(variable).mean is not None
+
     def mean(self, variable: str) -> Floats:
-        return self.each_stratum().parts.means(variable)
+        parts = self.each_stratum().parts
+        if (own := self.ratios.get(variable)) is None:
+            return parts.means(variable)
+        return ratio(parts.means(own.numerator), parts.means(own.denominator), np.nan)
 
     def sd(self, variable: str) -> Floats:
-        return np.sqrt(ratio(self.each_stratum().parts.moments(variable).squares, self.size - 1))
+        """For a ratio, that of `(y - R x) / mean of x`, with the whole population's `R`."""
+        if (own := self.ratios.get(variable)) is None:
+            squares = self.each_stratum().parts.moments(variable).squares
+        else:
+            whole = self.grouping()
+            z, squares = own.linearised(whole.parts), np.zeros(len(self))
+            squares[whole.part_stratum] = z.moments.squares * (whole.size / z.divisor) ** 2
+        return np.sqrt(ratio(squares, self.cells.divisor))
 
     def deff(self, variable: str) -> Floats:
-        self.moments_of(variable)
+        self.named(variable)
         return self.deffs[variable]
 
     def is_proportion(self, variable: str) -> bool:
-        """Whether it was declared one, or is a frame's column of zeros and ones."""
+        """Whether it was declared one, is a frame's column of zeros and ones, or a rate of such."""
+        if (own := self.ratios.get(variable)) is not None:
+            return self.is_proportion(own.numerator) and self.is_proportion(own.denominator)
         if self.unit_values is None:
             return variable in self.declared_proportions
-        values = self.unit_values[variable]
-        return bool(((values == 0) | (values == 1) | np.isnan(values)).all())
+        return is_zero_or_one(self.unit_values[variable])
 
     def grouping(self, by: By = None, where: Where = None) -> Grouping:
         key = (as_names(by, "by"), as_filter(where))
         if key not in self._groupings:
-            self._groupings[key] = Grouping(self.cells, self.moments, *key)
+            values = CellValues(self.moments, self.correlations)
+            self._groupings[key] = Grouping(self.cells, values, *group_cells(self.cells, *key))
         return self._groupings[key]
 
     def each_stratum(self) -> Grouping:
         return self.grouping(self.cells.id_columns)
+
+
+def is_zero_or_one(values: Floats) -> bool:
+    return bool(((values == 0) | (values == 1) | np.isnan(values)).all())

@@ -1,29 +1,35 @@
-"""A population from a table of strata, a table of cells, or a frame of units."""
+"""A population from a table of strata or cells, or from units: a frame's, or a sample's."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
 from convalloc._arrays import Floats, frozen
-from convalloc.errors import DataError, InputError
+from convalloc.errors import InputError, about, unknown
 from convalloc.population.cells import Cells, PerStratum
-from convalloc.population.frames import Missing, filled_in, read_units
-from convalloc.population.grouping import By, as_names
+from convalloc.population.estimands import RatioOf
+from convalloc.population.frames import Units, Wanted, filled_in, read_units
+from convalloc.population.grouping import By
+from convalloc.population.numbering import Sizes, counted_cells, id_columns, numbered
 from convalloc.population.parts import moments_named
 from convalloc.population.population import Population
 from convalloc.population.totals.rows import drop_totals
-from convalloc.population.variables import VariableSpec, as_variable, read_moments, spread_evenly
+from convalloc.population.variables import (
+    Ratio,
+    VariableSpec,
+    as_ratios,
+    as_variable,
+    read_moments,
+    row_values,
+)
 from convalloc.tables import ranges
 from convalloc.tables.missing_codes import MissingCodes
 from convalloc.tables.moments import Moments
 from convalloc.tables.table import Table
 
-MOST_STRATA = 10_000_000
-
-# One value or column for all of a frame's variables, or one for each.
-Deffs: TypeAlias = str | float | Mapping[str, str | float]
+_CORRELATION = ranges.Range("a correlation, from -1 to 1", lambda v: np.abs(v) <= 1)
 
 
 @dataclass(frozen=True)
@@ -38,74 +44,92 @@ class Fieldwork:
 def read_summaries(
     data: Any,
     ids: By,
-    size: str,
+    sizes: Sizes,
     variables: Mapping[str, VariableSpec] | None,
+    ratios: Any,
     fieldwork: Fieldwork,
-    *,
-    one_row_each: bool,
 ) -> Population:
-    """From counts, means and sds: in `one_row_each` stratum, or in several cells of each."""
-    table, columns = Table(data), id_columns(ids)
-    table.expect_counts(size)
-    drop_totals(table, columns, size)
-    cells = _numbered(table, columns, size)
-    if one_row_each:
-        _refuse_repeats(cells)
+    """From counts, means and sds."""
+    cells = counted_cells(Table(data), id_columns(ids), sizes)
     if not isinstance(variables, Mapping | None):
         raise InputError('variables must map names to columns, as {"sales": ("mean", "sd")}.')
-    cells = replace(cells, counts=cells.table.numbers(size, ranges.COUNT))
     moments, deffs, proportions = {}, {}, set()
     for name, spec in (variables or {}).items():
         variable = as_variable(name, spec)
-        own = read_moments(cells.table, cells.counts, name, variable)
-        moments[name] = spread_evenly(
-            variable, own, cells.counts, cells.stratum_size[cells.stratum_of]
-        )
+        moments[name] = read_moments(cells, name, variable)
         deffs[name] = _deff(cells, name, variable.deff)
         if variable.proportion is not None:
             proportions.add(name)
-        if moments[name].mean is None and not one_row_each:
+        if moments[name].mean is None and not sizes.one_row_each:
             raise InputError(f"Variable {name!r} needs a mean: cells cannot be pooled without.")
-    population = _with_fieldwork(cells, moments, deffs, fieldwork)
-    return replace(population, declared_proportions=frozenset(proportions))
+    stated = as_ratios(ratios)
+    population = _with_ratios(_with_fieldwork(cells, moments, deffs, fieldwork), stated)
+    correlations = _stated_correlations(cells, stated)
+    return replace(
+        population, declared_proportions=frozenset(proportions), correlations=correlations
+    )
+
+
+def _stated_correlations(cells: Cells, ratios: Mapping[str, Ratio]) -> dict[frozenset[str], Floats]:
+    found: dict[frozenset[str], Floats] = {}
+    for name, own in ratios.items():
+        if own.correlation is None:
+            raise InputError(
+                f"Ratio {name!r} needs the correlation of {own.numerator!r} and"
+                f" {own.denominator!r}, which a table does not show. Give a column or a number."
+            )
+        what, is_single = f"The correlation of {name!r}", cells.is_finite & (cells.counts == 1)
+        values = row_values(cells.table, own.correlation, _CORRELATION, what, is_single)
+        pair = frozenset((own.numerator, own.denominator))
+        if (found.setdefault(pair, values) != values).any():
+            raise InputError(f"{what} differs from another ratio's, of the same two variables.")
+    return found
 
 
 def read_frame(
-    data: Any,
-    ids: By,
-    variables: By,
-    deff: Deffs,
-    missing: Missing,
-    fieldwork: Fieldwork,
-    missing_codes: MissingCodes = (),
+    data: Any, ids: By, wanted: Wanted, fieldwork: Fieldwork, missing_codes: MissingCodes
 ) -> Population:
     """From one row per unit."""
-    table, columns, names = Table(data), id_columns(ids), list(as_names(variables, "variables"))
+    cells, units = unit_rows(Table(data), id_columns(ids), wanted, missing_codes)
+    return replace(from_units(cells, units, wanted, fieldwork), unit_values=units.values)
+
+
+def unit_rows(
+    table: Table, ids: tuple[str, ...], wanted: Wanted, missing_codes: MissingCodes
+) -> tuple[Cells, Units]:
     table.declare_missing(missing_codes)
-    drop_totals(table, columns, None, names)
-    cells = _numbered(table, columns, None)
-    values = read_units(table, names, missing, cells.counts)
-    if len(table) < len(cells.counts):
-        cells = _numbered(table, cells.id_columns, None)
-    moments = {}
-    for name, column in values.items():
-        units = Moments(column, np.zeros(len(table)))
-        moments[name] = filled_in(table, name, units, cells.counts, cells.stratum_of)
-    population = _with_fieldwork(cells, moments, _deffs(cells, moments, deff), fieldwork)
-    return replace(population, unit_values=values)
+    drop_totals(table, ids, None, wanted.numeric)
+    return rows_with_values(table, ids, wanted, np.ones(len(table)))
 
 
-def read_pooled_frame(
-    table: Table,
-    ids: tuple[str, ...],
-    counts: Floats,
-    moments: dict[str, Moments],
-    deff: Deffs,
+def rows_with_values(
+    table: Table, ids: tuple[str, ...], wanted: Wanted, counts: Floats
+) -> tuple[Cells, Units]:
+    # Numbered first so that an error can name the stratum, and again if any rows are dropped.
+    cells = numbered(table, ids)
+    units = read_units(table, wanted, counts)
+    return cells if len(table) == len(counts) else numbered(table, ids), units
+
+
+def from_units(
+    cells: Cells,
+    units: Units,
+    wanted: Wanted,
     fieldwork: Fieldwork,
+    squares: Mapping[str, Floats] | None = None,
 ) -> Population:
-    """From a frame whose units were pooled into cells outside memory."""
-    cells = replace(_numbered(table, ids, None), counts=counts)
-    return _with_fieldwork(cells, moments, _deffs(cells, moments, deff), fieldwork)
+    """Rows that pool several units have their `squares`."""
+    none, moments = np.zeros(len(cells.counts)), {}
+    for name, means in units.values.items():
+        moments[name] = filled_in(cells, name, Moments(means, (squares or {}).get(name, none)))
+    population = _with_fieldwork(cells, moments, _deffs(cells, units, wanted), fieldwork)
+    population = replace(
+        population,
+        categories=units.categories,
+        auxiliaries=frozenset(wanted.numeric).difference(wanted.variables),
+        declared_proportions=frozenset(units.shares),
+    )
+    return _with_ratios(population, wanted.ratios)
 
 
 def stated_iccs(variables: Mapping[str, VariableSpec] | None) -> dict[str, PerStratum]:
@@ -113,55 +137,58 @@ def stated_iccs(variables: Mapping[str, VariableSpec] | None) -> dict[str, PerSt
     return {name: icc for name, icc in found.items() if icc is not None}
 
 
-def id_columns(ids: By) -> tuple[str, ...]:
-    columns = as_names(ids, "The strata's columns")
-    if not columns:
-        raise InputError("Name at least one column that identifies the strata.")
-    return columns
+def with_ratio_iccs(iccs: Mapping[str, PerStratum] | None, ratios: Any) -> Mapping[str, PerStratum]:
+    if not isinstance(iccs, Mapping | None):
+        raise InputError('icc must map variables to their values, as {"income": 0.05}.')
+    own = {name: ratio.icc for name, ratio in as_ratios(ratios).items() if ratio.icc is not None}
+    return {**(iccs or {}), **own}
 
 
-def _numbered(table: Table, columns: tuple[str, ...], size: str | None) -> Cells:
-    """The rows with their strata, each counting as one unit."""
-    stratum_of, labels = table.name_rows("stratum", columns)
-    if len(labels) > MOST_STRATA:
-        raise DataError(
-            f"{table.source} has {len(labels):,} strata; the limit is {MOST_STRATA:,}."
-            " Check that the strata's columns do not identify single units."
-        )
-    return Cells(table, columns, size, frozen(labels), stratum_of, np.ones(len(table)))
-
-
-def _refuse_repeats(cells: Cells) -> None:
-    table = cells.table
-    if len(cells.stratum_labels) < len(table):
-        row = int(np.argmax(cells.stratum_of != np.arange(len(table))))
-        raise DataError(
-            f"{table.source}, column {' and '.join(map(repr, cells.id_columns))},"
-            f" {table.place(row)}: this stratum is repeated; expected one row per stratum."
-            " Merge or rename the rows, or read the table as cells or as a frame."
-        )
+def _with_ratios(population: Population, stated: Mapping[str, Ratio]) -> Population:
+    deffs, ratios = dict(population.deffs), {}
+    for name, own in stated.items():
+        with about(f"Ratio {name!r}"):
+            if name in population.moments or name in population.categories:
+                raise InputError("A variable has this name too. Give the ratio another.")
+            for term in (own.numerator, own.denominator):
+                if moments_named(population.moments, term).mean is None:
+                    raise InputError(f"It needs the mean of {term!r}. Give the variable a mean.")
+        ratios[name] = RatioOf(name, own.numerator, own.denominator)
+        if own.deff is not None:
+            deffs[name] = _deff(population.cells, name, own.deff)
+        deffs.setdefault(name, deffs[own.numerator])
+    return replace(population, deffs=deffs, ratios=ratios)
 
 
 def _deff(cells: Cells, variable: str, source: PerStratum) -> Floats:
     return frozen(cells.per_stratum(source, ranges.POSITIVE, f"The deff of {variable!r}"))
 
 
-def _deffs(cells: Cells, moments: Mapping[str, Moments], deff: Deffs) -> dict[str, Floats]:
-    if not isinstance(deff, Mapping):
-        return {name: _deff(cells, name, deff) for name in moments}
-    for name in deff:
-        moments_named(moments, name)
-    return {name: _deff(cells, name, deff.get(name, 1.0)) for name in moments}
+def _deffs(cells: Cells, units: Units, wanted: Wanted) -> dict[str, Floats]:
+    if not isinstance(wanted.deff, Mapping):
+        return {name: _deff(cells, name, wanted.deff) for name in units.values}
+    deffs = {name: _deff(cells, name, 1.0) for name in units.values}
+    known = [*units.values, *units.categories, *wanted.ratios]
+    # A column of categories goes first, so that one of its shares can have a value of its own.
+    for name in sorted(wanted.deff, key=lambda name: name not in units.categories):
+        if name not in known:
+            raise InputError(unknown("variable", name, known))
+        own = _deff(cells, name, wanted.deff[name])
+        deffs |= dict.fromkeys(units.categories.get(name, (name,)), own)
+    return deffs
 
 
 def _with_fieldwork(
     cells: Cells, moments: dict[str, Moments], deffs: dict[str, Floats], fieldwork: Fieldwork
 ) -> Population:
+    take_all = frozen(cells.marked(fieldwork.take_all, "take_all"))
+    if take_all.any() and not cells.is_finite:
+        raise InputError("With finite_population = false, no stratum can be taken whole.")
     return Population(
         cells,
         moments,
         deffs,
         cost=cells.average(fieldwork.cost, ranges.NON_NEGATIVE, "cost"),
         response_rate=cells.average(fieldwork.response_rate, ranges.RATE, "response_rate"),
-        take_all=frozen(cells.marked(fieldwork.take_all, "take_all")),
+        take_all=take_all,
     )

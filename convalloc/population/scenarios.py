@@ -42,7 +42,9 @@ def population_under(scenario: Scenario, design: SamplingDesign) -> Population:
     common = cells.per_stratum(scenario.sd_factor, ranges.NON_NEGATIVE, "sd_factor")
     if isinstance(design, HouseholdDesign) and (scenario.sd or (common != 1).any()):
         raise InputError("A scenario for households can change only the response rate.")
-    wanted = {name: population.sd(name) for name in (*population.moments, *scenario.sd)}
+    for name in scenario.sd:
+        population.moments_of(name)
+    wanted = {name: population.sd(name) for name in population.moments}
     for name, source in scenario.sd.items():
         wanted[name] = cells.per_stratum(source, ranges.NON_NEGATIVE, f"The sd of {name!r}")
     moments = {name: _with_sd(population, name, sd * common) for name, sd in wanted.items()}
@@ -68,5 +70,5 @@ def _with_sd(population: Population, name: str, sd: Floats) -> Moments:
         centre = population.mean(name)[of]
         mean = centre + factor * (mean - centre)
     # A stratum without spread has no pattern to stretch, so its cells share the new spread evenly.
-    even = ((population.size - 1) * sd**2 / population.size)[of] * population.cells.counts
+    even = (population.cells.divisor * sd**2 / population.size)[of] * population.cells.counts
     return Moments(mean, np.where(old[of] > 0, factor**2 * cells.squares, even))

@@ -4,7 +4,6 @@ import copy
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
-import numpy as np
 import pandas as pd
 
 from convalloc._arrays import Flags, Floats, Labels
@@ -16,12 +15,20 @@ from convalloc.population.designs.base import SamplingDesign
 from convalloc.population.designs.households import HouseholdDesign
 from convalloc.population.designs.one_stage import OneStage
 from convalloc.population.domains import Domains
-from convalloc.population.frames import Missing
+from convalloc.population.frames import Deffs, Missing, Wanted
 from convalloc.population.grouping import By, Grouping, Where
 from convalloc.population.households import Households, HouseholdValues
+from convalloc.population.numbering import Sizes
 from convalloc.population.population import Population
-from convalloc.population.reading import Deffs, Fieldwork, read_frame, read_summaries, stated_iccs
-from convalloc.population.variables import VariableSpec
+from convalloc.population.reading import (
+    Fieldwork,
+    read_frame,
+    read_summaries,
+    stated_iccs,
+    with_ratio_iccs,
+)
+from convalloc.population.samples import Sampling, read_sample
+from convalloc.population.variables import RatioSpec, VariableSpec
 from convalloc.tables.missing_codes import MissingCodes
 
 
@@ -33,12 +40,16 @@ class Strata:
     Args:
         table: A pandas, Polars or Arrow table, or a dict of columns.
         id: The column, or columns, of the strata's labels.
-        size: The column of stratum sizes.
+        size: The column of stratum sizes. Several columns make a stratum each, in every row, and
+            their names become the column `group`.
         variables: Each variable's name, with its `Variable` or its columns as `(mean, sd)`.
         cost: The cost of an issued unit: a column, one number, or a value per label.
         response_rate: The share of issued units that respond, given in the same ways.
         take_all: A column that marks the strata to take whole, or True for all of them.
         clusters: Makes the design one in two stages. Each variable then needs an `icc`.
+        ratios: Each ratio's name, with its `Ratio`. It is then used like a variable.
+        finite_population: False if the sizes are only weights, such as areas or shares. No variance
+            then has a finite population correction, and no sample has a cap.
     """
 
     def __init__(
@@ -46,16 +57,20 @@ class Strata:
         table: Any,
         *,
         id: str | Sequence[str],
-        size: str,
+        size: str | Sequence[str],
         variables: Mapping[str, VariableSpec] | None = None,
         cost: PerStratum = 1.0,
         response_rate: PerStratum = 1.0,
         take_all: str | bool = False,
         clusters: Clustering | None = None,
+        ratios: Mapping[str, RatioSpec] | None = None,
+        finite_population: bool = True,
     ) -> None:
         fieldwork = Fieldwork(cost, response_rate, take_all)
-        population = read_summaries(table, id, size, variables, fieldwork, one_row_each=True)
-        self._hold(design_for(population, clusters, stated_iccs(variables)))
+        sizes = Sizes(size, finite_population, one_row_each=True)
+        population = read_summaries(table, id, sizes, variables, ratios, fieldwork)
+        iccs = with_ratio_iccs(stated_iccs(variables), ratios)
+        self._hold(design_for(population, clusters, iccs))
 
     def _hold(self, design: SamplingDesign) -> Self:
         self._design, self._population = design, design.population
@@ -74,6 +89,8 @@ class Strata:
         response_rate: PerStratum = 1.0,
         take_all: str | bool = False,
         clusters: Clustering | None = None,
+        ratios: Mapping[str, RatioSpec] | None = None,
+        finite_population: bool = True,
     ) -> Self:
         """Strata from a table with a count, means and sds for each stratum-by-domain cell.
 
@@ -87,10 +104,14 @@ class Strata:
             take_all: As for `Strata`.
             clusters: As for `Strata`. With an `id`, a variable with no `icc` gets its variance
                 from the cells' own means.
+            ratios: As for `Strata`.
+            finite_population: As for `Strata`.
         """
         fieldwork = Fieldwork(cost, response_rate, take_all)
-        population = read_summaries(cells, strata, size, variables, fieldwork, one_row_each=False)
-        return cls.__new__(cls)._hold(design_for(population, clusters, stated_iccs(variables)))
+        sizes = Sizes(size, finite_population, one_row_each=False)
+        population = read_summaries(cells, strata, sizes, variables, ratios, fieldwork)
+        iccs = with_ratio_iccs(stated_iccs(variables), ratios)
+        return cls.__new__(cls)._hold(design_for(population, clusters, iccs))
 
     @classmethod
     def from_frame(
@@ -109,6 +130,9 @@ class Strata:
         household_values: HouseholdValues = "shared",
         clusters: Clustering | None = None,
         icc: Mapping[str, PerStratum] | None = None,
+        categories: str | Sequence[str] = (),
+        ratios: Mapping[str, RatioSpec] | None = None,
+        auxiliaries: str | Sequence[str] = (),
     ) -> Self:
         """Strata from a frame with one row per unit.
 
@@ -129,19 +153,77 @@ class Strata:
                 their own parts of it ("sum").
             clusters: Makes the design one in two stages. Its `id` names the cluster column.
             icc: Intraclass correlations by variable, to use in place of the frame's own.
+            categories: Columns of labels. The share of each label is a variable, named as
+                "status=employed", and the column's name stands for all of them.
+            ratios: Each ratio's name, with its `Ratio` or its `(numerator, denominator)`.
+            auxiliaries: Columns for the `Regression` estimator, which are not planned for.
         """
         if household is not None and missing == "drop":
             raise InputError('Households take only missing = "error" or "zero".')
         if household is not None and clusters is not None:
             raise InputError("Rosén's households have no formula for a sample in two stages.")
         fieldwork = Fieldwork(cost, response_rate, take_all)
-        population = read_frame(frame, strata, variables, deff, missing, fieldwork, missing_codes)
-        design = design_for(population, clusters, icc or {})
+        wanted = Wanted.of(variables, categories, auxiliaries, ratios, deff, missing)
+        population = read_frame(frame, strata, wanted, fieldwork, missing_codes)
+        design = design_for(population, clusters, with_ratio_iccs(icc, ratios))
         if household is None:
             return cls.__new__(cls)._hold(design)
         cells, values = population.cells, population.unit_values or {}
         households = Households(cells.table, household, cells.stratum_of, values, household_values)
         return cls.__new__(cls)._hold(HouseholdDesign(population, households))
+
+    @classmethod
+    def from_sample(
+        cls,
+        sample: Any,
+        *,
+        strata: str | Sequence[str] | None = None,
+        size: "PerStratum | None" = None,
+        weight: str | None = None,
+        variables: str | Sequence[str] = (),
+        assurance: float | str | None = None,
+        finite_population: bool = True,
+        cost: PerStratum = 1.0,
+        response_rate: PerStratum = 1.0,
+        take_all: str | bool = False,
+        deff: Deffs = 1.0,
+        missing: Missing = "error",
+        missing_codes: MissingCodes = (),
+        clusters: Clustering | None = None,
+        icc: Mapping[str, PerStratum] | None = None,
+        categories: str | Sequence[str] = (),
+        ratios: Mapping[str, RatioSpec] | None = None,
+        auxiliaries: str | Sequence[str] = (),
+    ) -> Self:
+        """Strata from a pilot or an earlier round, with one row per sampled unit.
+
+        Args:
+            sample: The table.
+            strata: The column, or columns, that say which stratum a unit is in. By default the
+                column `stratum`, and without that there is one stratum.
+            size: Each stratum's units in the population: a column, a number or a value per label.
+            weight: The column of design weights, in place of `size`.
+            variables: The columns to plan for.
+            assurance: Plan for an upper confidence bound of each variance, at this level.
+            finite_population: As for `Strata`.
+            cost: As for `from_frame`.
+            response_rate: As for `from_frame`.
+            take_all: As for `from_frame`.
+            deff: As for `from_frame`.
+            missing: As for `from_frame`.
+            missing_codes: As for `from_frame`.
+            clusters: As for `Strata`: a count or a list. Each variable then needs an `icc`.
+            icc: Intraclass correlations by variable.
+            categories: As for `from_frame`.
+            ratios: As for `from_frame`.
+            auxiliaries: As for `from_frame`.
+        """
+        fieldwork = Fieldwork(cost, response_rate, take_all)
+        wanted = Wanted.of(variables, categories, auxiliaries, ratios, deff, missing)
+        sampling = Sampling(size, weight, finite_population, assurance)
+        population = read_sample(sample, strata, wanted, sampling, fieldwork, missing_codes)
+        design = design_for(population, clusters, with_ratio_iccs(icc, ratios))
+        return cls.__new__(cls)._hold(design)
 
     def __len__(self) -> int:
         return len(self._population)
@@ -152,7 +234,7 @@ class Strata:
 
     @property
     def labels(self) -> Labels:
-        """The strata's labels, in input order. Every other array here follows that order."""
+        """The strata's labels, in input order, less any of size 0. All arrays follow them."""
         return self._population.labels
 
     @property
@@ -178,7 +260,7 @@ class Strata:
     @property
     def variables(self) -> tuple[str, ...]:
         """The variables' names."""
-        return tuple(self._population.moments)
+        return self._population.variables
 
     @property
     def notices(self) -> tuple[str, ...]:
@@ -217,15 +299,15 @@ class Strata:
             where: Keeps only the units with these labels, as `{"region": ["north", "east"]}`.
         """
         grouping = self._population.grouping(by, where)
-        return self._domains.setdefault(grouping, Domains(grouping, self.size))
+        return self._domains.setdefault(grouping, Domains(grouping))
 
     def to_table(self) -> pd.DataFrame:
         """One row per stratum with everything that was read."""
-        columns: dict[str, Any] = {"stratum": self.labels, "N": self.size.astype(np.int64)}
+        columns: dict[str, Any] = {"stratum": self.labels, "N": self._population.shown_size}
         columns |= {"cost": self.cost, "response_rate": self.response_rate}
         columns["take_all"] = self.take_all
-        for name, moments in self._population.moments.items():
-            if moments.mean is not None:
+        for name in self.variables:
+            if self._population.has_mean(name):
                 columns[f"{name}_mean"] = self.mean(name)
             columns |= {f"{name}_sd": self.sd(name), f"{name}_deff": self.deff(name)}
             if name in self._population.iccs:
@@ -244,6 +326,12 @@ def population_of(strata: Strata) -> Population:
 def strata_of(design: SamplingDesign, like: Strata | None = None) -> Strata:
     """The face of a design. With `like`, it keeps that object's class and attributes."""
     return (Strata.__new__(Strata) if like is None else copy.copy(like))._hold(design)
+
+
+def strata_at(strata: Strata, x: Floats) -> Strata:
+    """The strata under the design whose formulas are exact at this point."""
+    design = design_of(strata).exact_at(x)
+    return strata if design is design_of(strata) else strata_of(design, like=strata)
 
 
 def in_one_stage(strata: Strata) -> Strata:

@@ -1,14 +1,14 @@
 """Where a table keeps each survey variable."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from convalloc._arrays import Floats
+from convalloc._arrays import Flags, Floats
 from convalloc.errors import InputError, unknown
-from convalloc.population.cells import PerStratum
+from convalloc.population.cells import Cells, PerStratum
 from convalloc.tables import ranges
 from convalloc.tables.moments import Moments
 from convalloc.tables.ranges import Range
@@ -30,6 +30,8 @@ class Variable:
         proportion: The share of ones, for a variable of zeros and ones. It replaces both.
         deff: The design effect, which multiplies each stratum's variance.
         icc: In two stages, the intraclass correlation of units in one cluster.
+        variance: The square of `sd`, in its place.
+        cv: `sd` over the mean, in its place.
     """
 
     mean: Source | None = None
@@ -37,9 +39,33 @@ class Variable:
     proportion: Source | None = None
     deff: PerStratum = 1.0
     icc: "PerStratum | None" = None
+    variance: Source | None = None
+    cv: Source | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Ratio:
+    """The total of one variable over that of another, such as an unemployment rate.
+
+    Args:
+        numerator: A variable's name. In a frame or a sample, any numeric column will do.
+        denominator: Another.
+        correlation: For a table of strata or cells: that of the two within each row, as a column or
+            one number.
+        deff: The ratio's design effect. By default it is the numerator's.
+        icc: In two stages, its intraclass correlation. By default it is the numerator's.
+    """
+
+    numerator: str
+    denominator: str
+    _: KW_ONLY
+    correlation: Source | None = None
+    deff: "PerStratum | None" = None
+    icc: "PerStratum | None" = None
 
 
 VariableSpec: TypeAlias = Variable | tuple[Source | None, Source] | Mapping[str, Any]
+RatioSpec: TypeAlias = Ratio | tuple[str, str]
 
 
 def as_variable(name: str, spec: VariableSpec) -> Variable:
@@ -52,51 +78,73 @@ def as_variable(name: str, spec: VariableSpec) -> Variable:
         spec = Variable(mean=spec[0], sd=spec[1])
     if not isinstance(spec, Variable):
         raise InputError(f"Variable {name!r}: expected (mean, sd) or a Variable, got {spec!r}.")
-    if spec.proportion is None and spec.sd is None:
-        raise InputError(f"Variable {name!r} needs an sd (with a mean, for CVs) or a proportion.")
-    if spec.proportion is not None and (spec.sd is not None or spec.mean is not None):
+    spreads = [key for key in ("sd", "variance", "cv") if getattr(spec, key) is not None]
+    if spec.proportion is None and not spreads:
+        raise InputError(
+            f"Variable {name!r} needs an sd (with a mean, for CVs) or a proportion. A variance or a"
+            " cv can stand for the sd."
+        )
+    if spec.proportion is not None and (spreads or spec.mean is not None):
         raise InputError(f"Variable {name!r}: give a proportion, or a mean and sd, but not both.")
+    if len(spreads) > 1:
+        raise InputError(f"Variable {name!r}: give only one of {' and '.join(spreads)}.")
+    if spec.cv is not None and spec.mean is None:
+        raise InputError(
+            f"Variable {name!r}: a cv needs a mean. If only CVs matter, give mean = 1."
+        )
     return spec
+
+
+def as_ratios(stated: Any) -> dict[str, Ratio]:
+    if not isinstance(stated, Mapping | None):
+        raise InputError('ratios must map names to terms, as {"rate": ("unemployed", "active")}.')
+    ratios = {}
+    for name, spec in (stated or {}).items():
+        own = Ratio(*spec) if isinstance(spec, tuple | list) and len(spec) == 2 else spec
+        terms = (own.numerator, own.denominator) if isinstance(own, Ratio) else (None,)
+        if not all(isinstance(term, str) for term in terms):
+            raise InputError(
+                f"Ratio {name!r}: expected the names (numerator, denominator) or a Ratio, got"
+                f" {spec!r}."
+            )
+        if own.numerator == own.denominator:
+            raise InputError(f"Ratio {name!r} is always 1: its two terms are the same.")
+        ratios[name] = own
+    return ratios
 
 
 def is_column(source: object) -> bool:
     return isinstance(source, str) and not ranges.is_percentage(source)
 
 
-def spread_evenly(variable: Variable, moments: Moments, counts: Floats, sizes: Floats) -> Moments:
-    """Beside an icc, plain numbers describe the whole stratum, and not each of its clusters."""
-    if variable.icc is None or any(
-        map(is_column, (variable.mean, variable.sd, variable.proportion))
-    ):
-        return moments
-    if variable.sd is None:
-        assert moments.mean is not None
-        return Moments(moments.mean, counts * moments.mean * (1 - moments.mean) * (sizes > 1))
-    sd = ranges.NON_NEGATIVE.check(variable.sd, "sd")
-    return Moments(moments.mean, counts * (1 - 1 / sizes) * sd**2)
+def row_values(
+    table: Table, source: Source, allowed: Range, what: str, may_be_empty: Flags | bool = False
+) -> Floats:
+    """One value per row of the table, from a column or from one number. An empty cell is 0."""
+    if not isinstance(source, str) or not is_column(source):
+        return np.full(len(table), allowed.check(source, what))
+    values = table.numbers(source, allowed, may_be_empty)
+    table.note_codes(source, values, "put an estimate in its place")
+    return np.nan_to_num(values)
 
 
-def row_values(table: Table, source: Source, allowed: Range, what: str) -> Floats:
-    """One value per row of the table, from a column or from one number."""
-    if isinstance(source, str) and not ranges.is_percentage(source):
-        return table.numbers(source, allowed)
-    return np.full(len(table), allowed.check(source, what))
-
-
-def read_moments(table: Table, counts: Floats, name: str, variable: Variable) -> Moments:
+def read_moments(cells: Cells, name: str, variable: Variable) -> Moments:
+    table, counts = cells.table, cells.counts
+    stated = (variable.mean, variable.sd, variable.variance, variable.cv, variable.proportion)
+    # Beside an icc, plain numbers describe the whole stratum, and not each of its clusters.
+    is_of_stratum = variable.icc is not None and not any(map(is_column, stated))
+    evenly = counts * (cells.divisor / cells.stratum_size)[cells.stratum_of]
+    freedom = evenly if is_of_stratum or not cells.is_finite else counts - 1
     if variable.proportion is not None:
         share = row_values(table, variable.proportion, ranges.SHARE, f"The proportion of {name!r}")
-        return Moments(share, np.where(counts > 1, counts * share * (1 - share), 0.0))
-    assert variable.sd is not None
-    if isinstance(variable.sd, str) and not ranges.is_percentage(variable.sd):
-        # Most software leaves the standard deviation of a single unit empty.
-        sd = np.nan_to_num(table.numbers(variable.sd, ranges.NON_NEGATIVE, counts == 1))
-    else:
-        sd = row_values(table, variable.sd, ranges.NON_NEGATIVE, f"The sd of {name!r}")
+        return Moments(share, np.where(freedom > 0, counts * share * (1 - share), 0.0))
+    key = next(key for key in ("sd", "variance", "cv") if getattr(variable, key) is not None)
+    # Most software leaves the spread of a single unit empty.
+    what, source = f"The {key} of {name!r}", getattr(variable, key)
+    spread = row_values(table, source, ranges.NON_NEGATIVE, what, may_be_empty=freedom == 0)
     mean = None
     if variable.mean is not None:
         mean = row_values(table, variable.mean, ranges.FINITE, f"The mean of {name!r}")
-    for source, values in ((variable.mean, mean), (variable.sd, sd)):
-        if values is not None and isinstance(source, str) and not ranges.is_percentage(source):
-            table.note_codes(source, values, "put an estimate in its place")
-    return Moments(mean, (counts - 1) * sd**2)
+    if key == "cv" and mean is not None:
+        spread *= np.abs(mean)
+    return Moments(mean, freedom * (spread if key == "variance" else spread**2))

@@ -56,7 +56,7 @@ def provenance(compiled: Compiled, origin: Origin) -> dict[str, Any]:
             "file": origin.data_file,
             "sha256": origin.data_sha256 or compiled.population.cells.digest(),
             "strata": len(strata),
-            "units": int(strata.size.sum()),
+            "units": round(strata.size.sum()) if compiled.population.cells.is_finite else None,
         },
         "versions": {
             "convalloc": __version__,

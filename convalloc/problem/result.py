@@ -26,7 +26,7 @@ class Result(Outcome, CarriesSizes):
     """
 
     def __init__(self, problem: "Problem", solved: Solved) -> None:
-        super().__init__(problem)
+        super().__init__(problem, solved.notices)
         self._solved = solved
 
     def __repr__(self) -> str:

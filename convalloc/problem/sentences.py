@@ -47,6 +47,8 @@ def size_and_cost(audit: Audit) -> str:
 
 
 def sampled_share(audit: Audit) -> str:
+    if not audit.compiled.population.cells.is_finite:
+        return "units"
     share = audit.sample_size / audit.compiled.population.size.sum()
     return f"units, {quantity(share, 'ratio', 3)} of the population"
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from convalloc._arrays import Flags, Floats, Labels
+from convalloc._arrays import Flags, Floats, Labels, ratio
 from convalloc.errors import DataError, listing, unknown
 from convalloc.measures.precision import CV
 from convalloc.measures.sizes import Cost, SampleSize
@@ -23,6 +23,7 @@ from convalloc.problem_files.problem_file import sha256_of
 from convalloc.tables import ranges
 from convalloc.tables.files import read_table
 from convalloc.tables.notation import number_in
+from convalloc.tables.reading import SeveralTables
 from convalloc.tables.table import Table, label_of
 
 _CV = ranges.Range('a CV from 0 to 1 (write 0.15 or "15%", not 15)', ranges.SHARE.test)
@@ -57,16 +58,26 @@ def bethel_problem(
     return BethelInput(strata, errors, stages).problem(min_n)
 
 
+def table_called(name: str, source: Any, reading: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """A table, and how it was read. Of several in one file, it is the one of this name."""
+    if not isinstance(source, str | os.PathLike):
+        return source, reading
+    try:
+        return read_table(source, **reading), reading
+    except SeveralTables as several:
+        if not (found := [own for own in several.names if own.casefold() == name]):
+            raise
+    reading = reading | {"sheet": found[0]}
+    return read_table(source, **reading), reading
+
+
 class BethelInput:
     """The two tables in the keys of a problem file: `keys`, `variables` and `limits`."""
 
     def __init__(self, strata: Any, errors: Any, stages: StageTables, **reading: Any) -> None:
         self.path = Path(strata) if isinstance(strata, str | os.PathLike) else None
-        self.reading = reading
-        table = Table(strata if self.path is None else read_table(strata, **reading))
-        self._errors = Table(
-            read_table(errors) if isinstance(errors, str | os.PathLike) else errors
-        )
+        data, self.reading = table_called("strata", strata, reading)
+        table, self._errors = Table(data), Table(table_called("errors", errors, {})[0])
         self._notices = list(self._errors.notices)
         if not (targets := _numbered(self._errors, "CV")):
             raise DataError(
@@ -253,13 +264,13 @@ def _strata_keys(table: Table) -> dict[str, Any]:
 
 def _round_sizes(table: Table, column: str) -> bool:
     """Those packages accept sizes that are sums of a sample's weights."""
-    sizes = table.numbers(column, ranges.POSITIVE)
-    whole = np.maximum(np.round(sizes), 1)
+    sizes = table.numbers(column, ranges.NON_NEGATIVE)
+    whole = np.maximum(np.round(sizes), sizes > 0)
     if (sizes == whole).all():
         return False
     table.notices.append(
         f"{table.source}: {(sizes != whole).sum():,} of the sizes in {column} were rounded to whole"
-        f" units, by at most {np.max(np.abs(whole / sizes - 1)):.2%}."
+        f" units, by at most {np.max(np.abs(ratio(whole, sizes, 1.0) - 1)):.2%}."
     )
     table.data = table.data.assign(**{column: whole})
     return True

@@ -33,26 +33,25 @@ def bethel_tables(result: Result) -> tuple[pd.DataFrame, pd.DataFrame]:
 
 
 def _allocation(result: Result) -> pd.DataFrame:
-    strata, n = result.problem.strata, result.integer.n.to_numpy(dtype=np.int64)
+    strata = result.problem.strata
+    n = result.integer.n.reindex(strata.labels).to_numpy(dtype=np.int64)
     total = n.sum()
 
     def shared(weights: Floats) -> Floats:
         """Take-all strata stay whole, and the others share the rest."""
         whole, weights = strata.size * strata.take_all, weights * ~strata.take_all
-        return np.append(whole + ratio((total - whole.sum()) * weights, weights.sum()), total)
+        return whole + ratio((total - whole.sum()) * weights, weights.sum())
 
-    columns = {
-        "STRATUM": np.append(strata.labels, "Total"),
-        "ALLOC": np.append(n, total),
-        "PROP": shared(strata.size),
-        "EQUAL": shared(np.ones(len(n))),
-    }
+    columns = {"ALLOC": n, "PROP": shared(strata.size), "EQUAL": shared(np.ones(len(n)))}
     if isinstance(design := design_of(strata), ListedClusters):
         selection = design.selection(read_point(result, design, whole=True))
         certain = sums(design.sizes.stratum_of, 1.0 * (selection.chances == 1), len(n))
         for name, counts in (("PSU_SR", certain), ("PSU_NSR", selection.m - certain)):
-            columns[name] = np.append(counts, counts.sum()).astype(np.int64)
-    return pd.DataFrame(columns)
+            columns[name] = counts.astype(np.int64)
+    table = design.population.with_empty_strata(pd.DataFrame({"stratum": strata.labels} | columns))
+    labels = {"STRATUM": np.append(table.pop("stratum").to_numpy(dtype=object), "Total")}
+    with_totals = {name: np.append(own, own.sum().round()) for name, own in table.items()}
+    return pd.DataFrame(labels | with_totals)
 
 
 def _sensitivity(result: Result) -> pd.DataFrame:

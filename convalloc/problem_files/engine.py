@@ -5,10 +5,12 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 from convalloc.errors import DataError, MissingExtraError, import_extra
+from convalloc.population.frames import Wanted
 from convalloc.population.large_frames.summary import LargeFrame
 from convalloc.population.strata import Strata
 from convalloc.problem_files.schema import ProblemDocument
@@ -54,7 +56,10 @@ def summarized(
             )
         own = {key: value for key, value in options.items() if not key.startswith("household")}
         rates = [scenario.response_rate for scenario in document.scenarios.values()]
-        return LargeFrame(path, **reading).summarize(_used(document), rates, **own)
+        wanted = Wanted.of(
+            **{key.name: own.pop(key.name) for key in fields(Wanted) if key.name in own}
+        )
+        return LargeFrame(path, **reading).summarize(_used(document), rates, wanted, **own)
     except (NeedsMemory, MissingExtraError) as error:
         if may_fall_back:
             return None
@@ -68,8 +73,7 @@ def summarized(
 def _used(document: ProblemDocument) -> Iterator[object]:
     """Every value that may name a column to group by, to filter on or to read per group."""
     yield from (document.min_n, document.existing)
-    bases = [own.relative_to for own in (*document.constraint, *document.report) if own.relative_to]
-    for section in (*document.minimize, *document.constraint, *document.report, *bases):
+    for section in document.measures():
         yield from section.by if isinstance(section.by, list) else [section.by]
         yield from section.where or ()
         yield from section.stated("priorities", "rho", "weights", "max", "min", "equal").values()

@@ -4,6 +4,7 @@ import tomllib
 from pathlib import Path
 
 from convalloc.errors import InputError, unknown
+from convalloc.problem_files.schema import DATA_KEYS
 from convalloc.tables.writing import check_target, write_whole
 
 
@@ -28,7 +29,7 @@ def copy_example(name: str, folder: Path, force: bool) -> list[Path]:
         raise InputError(unknown("example", name, examples()))
     text = (_folder() / f"{name}.toml").read_text("utf-8")
     document = tomllib.loads(text)
-    data = next(document[key]["file"] for key in ("strata", "cells", "frame") if key in document)
+    data = next(document[key]["file"] for key in DATA_KEYS if key in document)
     files = {
         folder / f"{name}.toml": text.replace(f'"{data}"', f'"{Path(data).name}"').encode(),
         folder / Path(data).name: (_folder() / data).read_bytes(),

@@ -8,6 +8,7 @@ from convalloc.errors import InputError, about, listing, unknown
 from convalloc.measures.base import Measure
 from convalloc.measures.combinations import Combined, Maximum, Sum
 from convalloc.measures.criteria import G1, Bankier, Longford, MolefeClark
+from convalloc.measures.differences import DetectableDifference
 from convalloc.measures.limits import Limit, Sense
 from convalloc.measures.named_estimators import ESTIMATORS
 from convalloc.measures.precision import CV, SE, MarginOfError, RelativeVariance, Variance
@@ -41,6 +42,7 @@ MEASURES: dict[str, Any] = {
     "se": SE,
     "cv": CV,
     "margin_of_error": MarginOfError,
+    "detectable_difference": DetectableDifference,
     "longford": Longford,
     "molefe_clark": MolefeClark,
     "g1": G1,
@@ -48,6 +50,7 @@ MEASURES: dict[str, Any] = {
 }
 SENSES: dict[str, Sense] = {"max": "<=", "min": ">=", "equal": "=="}
 _OWN_ESTIMATOR = {"molefe_clark": "model_assisted", "g1": "eblup"}
+_IMPLIED = {"weighting": "household", "auxiliary": "regression"}
 _ARGUMENTS = [k for k in MeasureSection.model_fields if k not in ("measure", "combine", "weights")]
 
 
@@ -70,7 +73,9 @@ def _own_measure(section: MeasureSection) -> Measure:
     if section.estimator == _OWN_ESTIMATOR.get(section.measure):
         given.pop("estimator", None)
     if "estimator" in _fields(kind):
-        name = section.estimator or ("household" if "weighting" in given else None)
+        name = section.estimator or next(
+            (own for key, own in _IMPLIED.items() if key in given), None
+        )
         if name is not None and name not in ESTIMATORS:
             raise InputError(unknown("estimator", name, ESTIMATORS))
         if name is not None:

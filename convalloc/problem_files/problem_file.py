@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import fields, replace
 from pathlib import Path
@@ -11,10 +11,12 @@ from typing import Any
 from convalloc.errors import DataError, InputError, about
 from convalloc.measures.base import Measure
 from convalloc.measures.limits import Limit
+from convalloc.measures.sizes import SampleSize
 from convalloc.population.clusters.clustering import Clustering
+from convalloc.population.grouping import as_names
 from convalloc.population.scenarios import Scenario
 from convalloc.population.strata import Strata
-from convalloc.population.variables import Variable
+from convalloc.population.variables import Ratio, Variable
 from convalloc.problem.inside import with_origin
 from convalloc.problem.problem import Problem
 from convalloc.problem.provenance import Origin
@@ -28,7 +30,12 @@ from convalloc.tables.text import as_path, read_text
 
 _DATA_SUFFIXES = (".csv", ".tsv", ".xlsx", ".xls", ".ods", ".parquet", ".sav", ".dta", ".rds")
 READ_KEYS = ("sheet", "encoding", "delimiter", "decimal", "header_row")
-FIELDWORK_KEYS = ("cost", "response_rate", "take_all")
+_READERS: dict[str, Callable[..., Strata]] = {
+    "strata": Strata,
+    "cells": Strata.from_cells,
+    "frame": Strata.from_frame,
+    "sample": Strata.from_sample,
+}
 CLUSTER_KEYS = tuple(field.name for field in fields(Clustering) if field.name != "table")
 
 
@@ -39,7 +46,7 @@ def read_problem(
 
     Args:
         path: The problem file.
-        data: A file to read in place of its strata, cells or frame.
+        data: A file to read in place of its strata, cells, frame or sample.
     """
     return ProblemFile(path, data).problem()
 
@@ -91,12 +98,16 @@ class ProblemFile:
     def _portable(self, file: str) -> Path:
         return self.path.parent / file.replace("\\", "/")
 
-    def problem(self, *, units: bool = False) -> Problem:
+    def problem(self, *, units: bool = False, needs_objective: bool = True) -> Problem:
         """`units` keeps a frame's units in memory, for work that samples them."""
         document = self.document
         with self._naming_the_file():
-            with about("[minimize]"):
-                objective = objective_of(document.minimize)
+            objective: Measure = SampleSize()
+            if document.stated("minimize"):
+                with about("[minimize]"):
+                    objective = objective_of(document.minimize)
+            elif needs_objective:
+                raise InputError("At the top level: the table [minimize] is missing. Add it.")
             limits: dict[str, Limit] = {}
             report: dict[str, Measure] = {}
             for section in document.constraint:
@@ -127,20 +138,20 @@ class ProblemFile:
         return with_origin(problem, origin)
 
     def _strata(self, units: bool) -> Strata:
-        document = self.document
-        fieldwork = self.section.stated(*FIELDWORK_KEYS)
-        fieldwork["clusters"] = self._clustering()
+        document, reading = self.document, self.section.stated(*READ_KEYS)
+        keys = self.section.model_fields_set - {"file", "engine", *READ_KEYS}
+        options = self.section.stated(*keys) | {"clusters": self._clustering()}
+        options["ratios"] = {name: Ratio(**dict(own)) for name, own in document.ratios.items()}
+        if isinstance(self.section, schema.UnitsSection):
+            options |= self._of_units(self.section)
+        else:
+            stated = document.variables.items()
+            options["variables"] = {name: Variable(**dict(own)) for name, own in stated}
         if document.frame is not None:
-            return self._frame(document.frame, fieldwork, units)
-        table = read_table(self.data_path, **self.section.stated(*READ_KEYS))
-        variables = {name: Variable(**dict(own)) for name, own in document.variables.items()}
-        if document.cells is not None:
-            cells = document.cells.stated("strata", "size")
-            return Strata.from_cells(table, **cells, variables=variables, **fieldwork)
-        assert document.strata is not None
-        return Strata(
-            table, **document.strata.stated("id", "size"), variables=variables, **fieldwork
-        )
+            summary = summarized(document, self.data_path, reading, options, units)
+            if summary is not None:
+                return summary
+        return _READERS[self.data_key](read_table(self.data_path, **reading), **options)
 
     def _clustering(self) -> Clustering | None:
         if (section := self.document.clusters) is None:
@@ -153,30 +164,30 @@ class ProblemFile:
         with about("In [clusters]"):
             return Clustering(**keys)
 
-    def _frame(self, frame: schema.FrameSection, fieldwork: dict[str, Any], units: bool) -> Strata:
-        keys = ("strata", "variables", "deff", "missing", "missing_codes")
-        options = frame.stated(*keys, "household", "household_values") | fieldwork
+    def _of_units(self, section: schema.UnitsSection) -> dict[str, Any]:
+        """What other tables of the file say about a frame's or a sample's columns."""
+        measures, table = self.document.measures(), f"[{self.data_key}]"
+        names = (name for own in measures for name in as_names(own.auxiliary, "auxiliary"))
+        options: dict[str, Any] = {"auxiliaries": list(dict.fromkeys(names))}
         for name, own in self.document.variables.items():
             stated = own.stated(*own.model_fields_set)
-            if stated.keys() - {"deff", "icc"} or ("deff" in stated and frame.stated("deff")):
+            if stated.keys() - {"deff", "icc"} or ("deff" in stated and section.stated("deff")):
                 raise InputError(
-                    f"With a [frame], [variables.{name}] can give only a deff, and only if [frame]"
+                    f"With a {table}, [variables.{name}] can give only a deff, and only if {table}"
                     " gives none, and an icc. Means and standard deviations come from its units."
                 )
             for key, value in stated.items():
                 options.setdefault(key, {})[name] = value
-        reading = frame.stated(*READ_KEYS)
-        summary = summarized(self.document, self.data_path, reading, options, units)
-        if summary is not None:
-            return summary
-        return Strata.from_frame(read_table(self.data_path, **reading), **options)
+        return options
 
 
 def _data_section(document: ProblemDocument) -> tuple[str, DataSection]:
-    given = document.stated("strata", "cells", "frame")
+    given = document.stated(*schema.DATA_KEYS)
     if len(given) != 1:
         found = " and ".join(f"[{key}]" for key in given) or "none"
-        raise InputError(f"Give exactly one of [strata], [cells] and [frame]; found {found}.")
+        raise InputError(
+            f"Give exactly one of [strata], [cells], [frame] and [sample]; found {found}."
+        )
     return next(iter(given.items()))
 
 

@@ -10,6 +10,8 @@ from convalloc.errors import InputError, unknown
 from convalloc.problem_files import toml_reading
 
 FORMAT_VERSION = 1
+# The tables that can name the population's file.
+DATA_KEYS = ("strata", "cells", "frame", "sample")
 
 Names = str | list[str]
 # A column's name, a number, a percentage, or a table of them by label.
@@ -56,20 +58,34 @@ class DataSection(FileSection):
 
 class StrataSection(DataSection):
     id: Names
-    size: str
+    size: Names
+    finite_population: bool = True
 
 
 class CellsSection(DataSection):
     strata: Names
     size: str
+    finite_population: bool = True
 
 
-class FrameSection(DataSection):
-    strata: Names
+class UnitsSection(DataSection):
     variables: Names = []
+    categories: Names = []
     deff: Value = 1.0
     missing: str = "error"
     missing_codes: list[Any] | str | float | dict[str, Any] = []
+
+
+class SampleSection(UnitsSection):
+    strata: Names | None = None
+    size: Value | None = None
+    weight: str | None = None
+    assurance: str | float | None = None
+    finite_population: bool = True
+
+
+class FrameSection(UnitsSection):
+    strata: Names
     household: str | None = None
     household_values: str = "shared"
     engine: Literal["auto", "memory", "duckdb"] = "auto"
@@ -78,8 +94,18 @@ class FrameSection(DataSection):
 class VariableSection(Section):
     mean: str | float | None = None
     sd: str | float | None = None
+    variance: str | float | None = None
+    cv: str | float | None = None
     proportion: str | float | None = None
     deff: Value = 1.0
+    icc: Value | None = None
+
+
+class RatioSection(Section):
+    numerator: str
+    denominator: str
+    correlation: str | float | None = None
+    deff: Value | None = None
     icc: Value | None = None
 
 
@@ -96,6 +122,11 @@ class MeasureSection(Section):
     rho: Value | None = None
     between_variance: float | None = None
     confidence: str | float | None = None
+    relative: bool | None = None
+    distribution: str | None = None
+    power: str | float | None = None
+    baseline: str | int | None = None
+    auxiliary: Names | None = None
     weighting: str | None = None
     combine: Literal["sum", "max", "min"] | None = None
     weights: Value | None = None
@@ -142,13 +173,19 @@ class ProblemDocument(Section):
     strata: StrataSection | None = None
     cells: CellsSection | None = None
     frame: FrameSection | None = None
+    sample: SampleSection | None = None
     clusters: ClustersSection | None = None
     variables: dict[str, VariableSection] = {}
-    minimize: list[ObjectiveSection]
+    ratios: dict[str, RatioSection] = {}
+    minimize: list[ObjectiveSection] = []
     constraint: list[ConstraintSection] = []
     report: list[ReportSection] = []
     scenarios: dict[str, ScenarioSection] = {}
     compare: CompareSection | None = None
+
+    def measures(self) -> list[MeasureSection]:
+        named: list[ReportSection] = [*self.constraint, *self.report]
+        return [*self.minimize, *named, *(own.relative_to for own in named if own.relative_to)]
 
 
 def parse(text: str) -> ProblemDocument:
@@ -222,8 +259,7 @@ def _explain(fault: Any, raw: dict[str, Any]) -> str:
             return f"{place}: {key} belongs at the top of the file, before the first [table]."
         return f"{place}: {unknown('key', key, section.model_fields)}"
     if fault["type"] == "missing":
-        what = "the table [minimize]" if key == "minimize" else f"the key {key}"
-        return f"{place}: {what} is missing. Add it."
+        return f"{place}: the key {key} is missing. Add it."
     expected = _expected(section.model_fields[key].annotation)
     return f"{place}: {key} must be {expected}, but it is {fault['input']!r}."
 

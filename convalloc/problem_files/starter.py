@@ -14,7 +14,8 @@ from convalloc.measures.base import Formula
 from convalloc.measures.precision import CV, SE
 from convalloc.population.clusters.clustering import Clustering
 from convalloc.population.strata import Strata, design_of, population_of
-from convalloc.problem_files.guessing import Guess, guess
+from convalloc.problem_files.guessing.columns import Guess, Told
+from convalloc.problem_files.guessing.kinds import guess
 from convalloc.problem_files.toml_text import assignments, key_text
 from convalloc.tables.files import read_table
 from convalloc.tables.reading import SeveralTables
@@ -27,6 +28,8 @@ _COMMENTS = {
     "strata": "each combination of these columns is a stratum",
     "variables": "what the survey will estimate, or stand-ins for it",
     "cost": "per issued unit",
+    "weight": "the units of the population that each row stands for",
+    "finite_population": "the sizes are only weights, such as areas or shares",
     "missing": "empty cells take their stratum's mean and variance",
 }
 _STAND_IN = {"share": {"proportion": 0.5}}
@@ -46,15 +49,15 @@ class Starter:
     notices: tuple[str, ...]
 
 
-def starter(data: Path, target: Path, ids: list[str], reading: dict[str, Any]) -> Starter:
-    """The file to write at `target`. `ids` are the strata's columns, or none to guess them."""
+def starter(data: Path, target: Path, told: Told, reading: dict[str, Any]) -> Starter:
+    """The file to write at `target`."""
     try:
         table, others = read_table(data, **reading), []
     except SeveralTables as several:
-        sheet, table = _likeliest_sheet(data, ids, reading, several)
+        sheet, table = _likeliest_sheet(data, told, reading, several)
         reading = reading | {"sheet": sheet}
         others = [f"Of {listing(several.names)}, {sheet!r} was read. --sheet picks another."]
-    guessed = guess(table, ids)
+    guessed = guess(table, told)
     strata = _strata(table, guessed)
     source = {"file": relative_to(data, target), **reading, **guessed.keys}
     lines = [
@@ -72,25 +75,35 @@ def starter(data: Path, target: Path, ids: list[str], reading: dict[str, Any]) -
         ),
         *_limits(strata, guessed.groups[0] if guessed.groups else "stratum"),
     ]
-    units = counted(int(strata.size.sum()), "unit")
+    notices = (*others, *guessed.notices, *strata.notices)
+    return Starter("\n".join(lines) + "\n", _summary(guessed, strata), notices)
+
+
+def _summary(guessed: Guess, strata: Strata) -> str:
+    cells = population_of(strata).cells
+    units = counted(round(strata.size.sum()), "unit")
     kind = f"a frame of {units} in" if guessed.section == "frame" else f"a table of {units} in"
     if guessed.clusters:
-        listed = counted(len(population_of(strata).cells.counts), "cluster")
-        kind = f"a list of {listed} with {units} in"
-    summary = f"It reads {kind} {counted(len(strata), 'stratum', 'strata')}"
-    summary += f", for {listing(strata.variables)}." if strata.variables else ", with no variable."
-    return Starter("\n".join(lines) + "\n", summary, (*others, *guessed.notices, *strata.notices))
+        kind = f"a list of {counted(len(cells.counts), 'cluster')} with {units} in"
+    elif guessed.section == "sample":
+        population = f" of {strata.size.sum():,.0f}" * cells.is_finite
+        kind = f"a sample of {len(cells.counts):,}{population} units in"
+    elif not cells.is_finite:
+        kind = "a table of"
+    count = len(strata) + len(cells.left_out)
+    variables = f"for {listing(strata.variables)}" if strata.variables else "with no variable"
+    return f"It reads {kind} {counted(count, 'stratum', 'strata')}, {variables}."
 
 
 def _likeliest_sheet(
-    data: Path, ids: list[str], reading: dict[str, Any], several: SeveralTables
+    data: Path, told: Told, reading: dict[str, Any], several: SeveralTables
 ) -> tuple[str, pd.DataFrame]:
     """The longest of the tables that make a problem, and of those with variables if any has."""
     usable = {}
     for name in several.names:
         try:
             table = read_table(data, **reading, sheet=name)
-            strata = _strata(table, guessed := guess(table, ids))
+            strata = _strata(table, guessed := guess(table, told))
         except InputError:
             continue
         usable[name] = (
@@ -115,9 +128,10 @@ def _strata(table: pd.DataFrame, guessed: Guess) -> Strata:
     if guessed.section == "strata":
         guessed.variables = guessed.variables or dict(_STAND_IN)
         return Strata(table, variables=guessed.variables, **guessed.keys)
-    strata = Strata.from_frame(table, **guessed.keys, missing="observed")
-    unit_values = population_of(strata).unit_values or {}
-    if any(np.isnan(values).any() for values in unit_values.values()):
+    read = Strata.from_frame if guessed.section == "frame" else Strata.from_sample
+    strata = read(table, **guessed.keys, missing="observed")
+    units = population_of(strata).cells.table
+    if any(units.parsed(name)[1].any() for name in strata.variables):
         guessed.keys["missing"] = "observed"
     return strata
 
@@ -144,14 +158,20 @@ def _variables(guessed: Guess) -> list[str]:
 
 def _limits(strata: Strata, group: str) -> list[str]:
     """Overall limits that a modest sample is known to meet, so that the file solves."""
-    fraction = min(0.2, 2000 / strata.size.sum())
+    population = population_of(strata)
+    fraction = min(0.2 if population.cells.is_finite else math.inf, 2000 / strata.size.sum())
     if not strata.variables:
-        share = {"name": "coverage", "measure": "sampling_fraction", "by": "stratum"}
-        comment = (
-            "# No column holds numbers to plan precision for, so take a share of each stratum."
-        )
-        return ["", comment, "[[constraint]]", *assignments(share | {"min": _round_up(fraction)})]
-    modest = np.minimum(np.maximum(strata.size * fraction, 2), strata.size)
+        share: dict[str, Any] = {
+            "name": "coverage",
+            "measure": "sampling_fraction",
+            "by": "stratum",
+        }
+        comment = "# No column holds numbers to plan precision for, so take some of each stratum."
+        share |= {"min": _round_up(fraction)}
+        if not population.cells.is_finite:
+            share = {"name": "coverage", "measure": "sample_size", "by": "stratum", "min": 30}
+        return ["", comment, "[[constraint]]", *assignments(share)]
+    modest = np.minimum(np.maximum(strata.size * fraction, 2), population.most)
     design = design_of(strata)
     modest = design.point_from({"n": modest, "take": np.full(len(strata), 10.0)})
     lines = []

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from convalloc._arrays import Floats
+from convalloc._arrays import Floats, largest_remainders
 from convalloc._words import number
 from convalloc.errors import InfeasibleError, InputError, about, require
 from convalloc.measures.estimators import Estimator
@@ -61,7 +61,9 @@ def gather(problem: Problem, designs: Any, size: float | None, whole: bool = Fal
             if isinstance(design, Result):
                 certificates.append(design.certificate)
             if isinstance(design, Rule):
-                x = point_with(design.allocate(problem, size).to_numpy())
+                x = point_with(
+                    design.allocate(problem, size).reindex(problem.strata.labels).to_numpy()
+                )
             else:
                 rounded = (
                     whole and isinstance(design, Result) and design.integer.objective is not None
@@ -70,7 +72,7 @@ def gather(problem: Problem, designs: Any, size: float | None, whole: bool = Fal
         if whole:
             if not isinstance(design, Rule) and (sampling.units(x) % 1).any():
                 notices.append(f"Design {name!r} was rounded to whole numbers of the same total.")
-            x = sampling.rounded(x, _largest_remainders(sampling.units(x), bounds_of(problem)[0]))
+            x = in_whole_numbers(problem, x)
         if abs((total := sampling.units(x).sum()) - size) > 1e-3 * size:
             notices.append(f"Design {name!r} has {number(total, 6)} units, not {number(size, 6)}.")
         points[name] = x
@@ -148,9 +150,9 @@ def _default_size(problem: Problem, own: Result, whole: bool) -> float:
     return float((own.integer.sample_size if whole else None) or own.sample_size)
 
 
-def _largest_remainders(n: Floats, lower: Floats) -> Floats:
-    """Whole numbers of the same total. Strata that would miss their minimum round up first."""
-    floor: Floats = np.floor(n + 1e-9)
-    urgency = n - floor + (floor < np.minimum(lower, n) - 1e-9)
-    floor[np.argsort(-urgency, kind="stable")[: max(round(n.sum() - floor.sum()), 0)]] += 1
-    return floor
+def in_whole_numbers(problem: Problem, x: Floats) -> Floats:
+    """Whole units of the same total. Strata that would miss their minimum round up first."""
+    design = compiled_of(problem).design
+    n = design.units(x)
+    is_short = np.floor(n + 1e-9) < np.minimum(bounds_of(problem)[0], n) - 1e-9
+    return design.rounded(x, largest_remainders(n, n.sum(), 1.0 * is_short))

@@ -15,9 +15,10 @@ from convalloc.measures.base import Formula
 from convalloc.measures.criteria import Bankier
 from convalloc.measures.sizes import SampleSize
 from convalloc.model.audit import Audit
+from convalloc.model.tables import frame
 from convalloc.population.allocations import carried_columns
 from convalloc.population.designs.two_stage import TwoStage
-from convalloc.population.strata import Strata, in_one_stage
+from convalloc.population.strata import Strata, in_one_stage, population_of
 from convalloc.problem.inside import compiled_of
 from convalloc.problem.problem import Problem
 from convalloc.solving.bounds import BoundRows
@@ -113,15 +114,16 @@ class Rule:
         if self.name == "optimal_power":
             return optimal_power(problem, size, floors=self.floors).n
         share = sharer(problem, size, self.floors)
-        index = pd.Index(problem.strata.labels, dtype=object, name="stratum")
-        return pd.Series(share(self._weights(problem.strata, size)), index=index, name="n")
+        sizes = {"stratum": problem.strata.labels, "n": share(self._weights(problem.strata, size))}
+        table = population_of(problem.strata).with_empty_strata(frame(sizes))
+        return table["n"].set_axis(pd.Index(table["stratum"], dtype=object))
 
     def _weights(self, strata: Strata, size: float) -> Floats:
         proportions: Floats = strata.size / strata.size.sum()
         if self.name in _POWERS or self.p is not None:
             return _powers(strata, _POWERS.get(self.name, self.p or 0.0))
         if self.k is not None:
-            equal = fill(np.ones(len(strata)), size, 0 * strata.size, strata.size)
+            equal = fill(np.ones(len(strata)), size, 0 * strata.size, population_of(strata).most)
             return self.k * size * proportions + (1 - self.k) * equal
         if self.name == "one_then_proportional":
             return 1 + max(size - len(strata), 0) * proportions
@@ -218,7 +220,10 @@ def completer(problem: Problem) -> Callable[[Floats], Floats]:
     design = compiled_of(problem).design
     if not isinstance(design, TwoStage):
         return design.point_for
-    optimum = cache(lambda: carried_columns(problem.solve(), whole=False)["take"].to_numpy())
+    labels = design.population.labels
+    optimum = cache(
+        lambda: carried_columns(problem.solve(), whole=False)["take"].reindex(labels).to_numpy()
+    )
 
     def point_with(n: Floats) -> Floats:
         takes, h, m = design.takes, design.sizes.clustered, np.zeros(len(n))

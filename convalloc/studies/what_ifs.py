@@ -70,7 +70,7 @@ class WhatIf(Outcome):
             if block.source is not None:
                 moves[block.rows] = next(stated).limits - block.limits
             elif block.name == old.implied_name("min_n"):
-                least = np.minimum(new.min_n, old.strata.size)
+                least = np.minimum(new.min_n, old.population.most)
                 moves[block.rows] = least[block.places] - block.limits
             elif block.linking is not None and not block.is_inner:
                 same = (b for b in new.blocks if b.name == block.name)
@@ -97,11 +97,15 @@ class WhatIf(Outcome):
         """Each stratum's continuous `n` before and after."""
         strata = self._problem.strata
         before, after = (
-            result.n.to_numpy() if result.status == "optimal" else np.full(len(strata), np.nan)
+            solved_of(result).audit.units
+            if result.status == "optimal"
+            else np.full(len(strata), np.nan)
             for result in (self._before, self._after)
         )
         sizes = {"before": before, "after": after, "change": after - before}
-        return frame({"stratum": strata.labels, "N": strata.size.astype(np.int64), **sizes})
+        population = self._compiled.population
+        table = frame({"stratum": strata.labels, "N": population.shown_size, **sizes})
+        return population.with_empty_strata(table)
 
     def _own_contents(self) -> Contents:
         unit, goal = self._compiled.objective_unit, self._problem.minimize.describe()
@@ -165,7 +169,7 @@ class WhatIf(Outcome):
     def _plots(self) -> dict[str, Plot]:
         from convalloc.problem.plots.allocations import several_allocations
 
-        table = self.allocation.dropna(axis="columns")
+        table = self.allocation.query("N > 0").dropna(axis="columns")
         sizes = {name: table[name].to_numpy() for name in ("before", "after") if name in table}
         plot = Plot(
             lambda ax: several_allocations(ax, self._problem.strata, sizes),

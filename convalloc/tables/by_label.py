@@ -25,6 +25,15 @@ def snapshot(source: Any) -> Any:
     return source
 
 
+def without(source: Any, labels: frozenset[str]) -> Any:
+    """A value for each label, or tables of such, less those for these labels."""
+    if not labels or not is_labelled(source):
+        return source
+    if isinstance(source, pd.Series):
+        return source[[label_of(key) not in labels for key in source.index]]
+    return {key: without(own, labels) for key, own in source.items() if label_of(key) not in labels}
+
+
 def refuse_positions(values: object, what: str) -> None:
     if isinstance(values, list | tuple | np.ndarray):
         raise InputError(

@@ -65,3 +65,6 @@ COUNT = Range(
     f"a whole number from 1 to {_LARGEST_COUNT:,.0f}",
     lambda v: (v >= 1) & (v <= _LARGEST_COUNT) & (v == np.floor(v)),
 )
+COUNT_OR_ZERO = Range(
+    f"a whole number from 0 to {_LARGEST_COUNT:,.0f}", lambda v: COUNT.test(v) | (v == 0)
+)

@@ -67,8 +67,10 @@ class Table:
 
     def keep(self, rows: Flags) -> None:
         """Leave out the other rows. Errors go on counting rows as the user's table does."""
-        self.data = self.data[rows]
-        self._row_names = None
+        self.replace_rows(self.data[rows])
+
+    def replace_rows(self, data: pd.DataFrame) -> None:
+        self.data, self._row_names = data, None
         self._codes.clear()
 
     def part(self, rows: slice | Ints) -> Self:

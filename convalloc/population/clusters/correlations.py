@@ -27,7 +27,7 @@ def read_icc(cells: Cells, variable: str, source: PerStratum) -> Floats:
 
 
 def with_icc(population: Population, variable: str, source: PerStratum) -> Population:
-    population.moments_of(variable)
+    population.named(variable)
     if variable not in population.iccs:
         raise InputError(
             f"{variable!r} has no icc to change. Only a design in two stages has one, and with a"

@@ -28,8 +28,6 @@ AT_LEAST_ONE = ranges.Range("a number of 1 or more", lambda v: v >= 1)
 def design_for(
     population: Population, stated: Clustering | None, iccs: Mapping[str, PerStratum]
 ) -> SamplingDesign:
-    if not isinstance(iccs, Mapping):
-        raise InputError('icc must map variables to their values, as {"income": 0.05}.')
     if stated is None:
         if iccs:
             raise InputError(
@@ -37,6 +35,7 @@ def design_for(
                 " Python a Clustering, or leave it out."
             )
         return OneStage(population)
+    _require_known_sizes(population, require(stated, Clustering))
     cells, has_two_stages = population.cells, _two_stage_strata(population, stated)
     own = cells.of_strata(has_two_stages)
 
@@ -45,9 +44,12 @@ def design_for(
         spread[has_two_stages] = values
         return frozen(spread)
 
-    for name in iccs:
-        population.moments_of(name)
-    read = {name: in_all_strata(read_icc(own, name, source)) for name, source in iccs.items()}
+    read: dict[str, Floats] = {}
+    for name, source in iccs.items():
+        read |= dict.fromkeys(population.named(name), in_all_strata(read_icc(own, name, source)))
+    for name, rate in population.ratios.items():
+        if name not in read and rate.numerator in read:
+            read[name] = read[rate.numerator]
     population = replace(population, iccs=read)
     _require_iccs(population, stated)
     listed = None if stated.table is None else lists.read_list(cells, stated, has_two_stages)
@@ -56,7 +58,7 @@ def design_for(
     of_costs = listed.of_strata(has_two_stages) if listed and is_listed else own
     cost = in_all_strata(of_costs.average(stated.cost, ranges.NON_NEGATIVE, "The cluster cost"))
     if stated.id is None:
-        equal = EqualClusters(population.size, in_all_strata(_counts(own, stated.count)))
+        equal = EqualClusters(population.most, in_all_strata(_counts(own, stated.count)))
         return TwoStage(population, _takes(population, own, equal, stated), cost)
     if listed is None:
         sizes, where = lists.from_cells(cells, stated.id, has_two_stages)
@@ -66,9 +68,19 @@ def design_for(
     return ListedClusters(population, takes, cost, where, Bins.all_ordinary(sizes))
 
 
+def _require_known_sizes(population: Population, stated: Clustering) -> None:
+    if stated.id is not None and not population.cells.is_finite:
+        raise InputError("Listed clusters have sizes, so they need finite_population = true.")
+    if stated.id is not None and stated.table is None and population.pilot is not None:
+        raise InputError(
+            "A sample does not list the population's clusters. Give their count or their list, and"
+            " each variable an icc."
+        )
+
+
 def _two_stage_strata(population: Population, stated: Clustering) -> Flags:
     cells = population.cells
-    has_one = cells.marked(require(stated, Clustering).one_stage, "one_stage")
+    has_one = cells.marked(stated.one_stage, "one_stage")
     if stated.id is not None and stated.table is None:
         uncoded = lists.uncoded_strata(cells, stated.id) & ~has_one
         if uncoded.any():
@@ -86,13 +98,12 @@ def _two_stage_strata(population: Population, stated: Clustering) -> Flags:
 def _require_iccs(population: Population, stated: Clustering) -> None:
     """Without an icc, a variable must be known cluster by cluster."""
     cells, knows_clusters = population.cells, stated.id is not None and stated.table is None
-    for name in population.moments.keys() - population.iccs.keys():
-        means = population.moments[name].mean
+    for name in [name for name in population.variables if name not in population.iccs]:
+        own = population.ratios[name].numerator if name in population.ratios else name
+        means = population.moments[own].mean
         if knows_clusters and means is not None:
             is_frame = cells.size_name is None
-            if is_frame or not np.allclose(
-                means, population.mean(name)[cells.stratum_of], 1e-12, 0
-            ):
+            if is_frame or not np.allclose(means, population.mean(own)[cells.stratum_of], 1e-12, 0):
                 continue
         raise InputError(
             f"In two stages, {name!r} needs an icc: the intraclass correlation of units in one"
@@ -104,7 +115,7 @@ def _counts(cells: Cells, source: "PerStratum | None") -> Floats:
     if source is None:
         return np.full(len(cells.stratum_labels), np.inf)
     count = cells.per_stratum(source, ranges.COUNT, "The count of clusters")
-    if (count > cells.stratum_size).any():
+    if cells.is_finite and (count > cells.stratum_size).any():
         at = int(np.argmax(count > cells.stratum_size))
         raise InputError(
             f"Stratum {cells.stratum_labels[at]!r} has {count[at]:,.0f} clusters, but only"

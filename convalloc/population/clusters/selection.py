@@ -16,7 +16,7 @@ from convalloc._arrays import Flags, Floats, Ints, Labels, ranks_within, ratio, 
 from convalloc.errors import DataError
 from convalloc.population.clusters.sizes import ClusterList
 from convalloc.population.designs.base import Drawn
-from convalloc.population.designs.one_stage import unit_numbers
+from convalloc.population.designs.lottery import uniforms, unit_numbers
 from convalloc.tables.table import JOINER, Table
 
 
@@ -73,6 +73,8 @@ class Selection:
     n: Floats
     m: Floats
     take: Floats
+    # Each cluster's place in the order from which they are drawn. By default that is random.
+    order: Ints | None = None
 
     @cached_property
     def chances(self) -> Floats:
@@ -103,8 +105,8 @@ class Selection:
         # The units' own numbers come from the start of the seed's stream.
         stream = np.random.PCG64(seed).jumped()
         while True:
-            numbers = (stream.random_raw(count + 2 * strata) >> np.uint64(11)) / 2.0**53
-            order = np.lexsort((numbers[:count], h))
+            numbers = uniforms(stream, count + 2 * strata)
+            order = np.lexsort((numbers[:count], h if self.order is None else self.order, h))
             starts = numbers[count:].reshape(2, strata)
             is_drawn = _systematic(self.chances * ~self._is_certain, h, order, starts[0])
             takes = self._planned_takes * np.maximum(is_drawn, self._is_certain)

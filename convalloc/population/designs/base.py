@@ -9,6 +9,7 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from convalloc._arrays import Flags, Floats, Ints, Labels, Matrix, as_matrix, matrix, scale_columns
+from convalloc.population.designs.lottery import Lottery
 from convalloc.population.estimands import Estimand
 from convalloc.population.grouping import Grouping
 from convalloc.population.parts import Parts
@@ -102,7 +103,7 @@ class SamplingDesign(ABC):
         """Each group's variance as a function of the point."""
 
     @abstractmethod
-    def draw(self, frame: Table, stratum_of: Ints, x: Floats, seed: int) -> Drawn:
+    def draw(self, frame: Table, stratum_of: Ints, x: Floats, lottery: Lottery) -> Drawn:
         """A sample of the frame, whose rows lie in these strata, at a point of whole values."""
 
     def variance_at(self, estimand: Estimand, grouping: Grouping, x: Floats) -> Floats:

@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 
 from convalloc._arrays import Floats, Ints, Labels, same_label, scale_columns
+from convalloc.errors import InputError
 from convalloc.population.clusters.bins import BIN_NAMES, Bins
 from convalloc.population.clusters.frame_fit import FrameFit
 from convalloc.population.clusters.hajek import ClusterTotals, FrameDesign
 from convalloc.population.clusters.selection import Listing, Selection
 from convalloc.population.clusters.sizes import ClusterList
 from convalloc.population.designs.base import Drawn, LinkingRows, SamplingDesign, Unknown
+from convalloc.population.designs.lottery import Lottery
 from convalloc.population.designs.one_stage import stratum_variances
 from convalloc.population.designs.two_stage import BetweenTerms, Components, TwoStage
 from convalloc.population.estimands import Estimand, Linearised
@@ -60,7 +62,7 @@ class ListedClusters(TwoStage):
         assert self.listing.cluster_of_cell is not None
         totals = ClusterTotals(self.sizes, self.listing.cluster_of_cell, estimand, grouping)
         between, within, constant = map(totals.as_matrix, self._fit.components(totals))
-        variances = stratum_variances(z, grouping, self.population.size)
+        variances = stratum_variances(z, grouping)
         # Respondents share their stratum's weight, so those lost vary as all its units do.
         in_one_stage = scale_columns(variances, 1.0 * ~self.has_two_stages)
         return Components(between, within + in_one_stage, variances, constant)
@@ -96,7 +98,7 @@ class ListedClusters(TwoStage):
 
     @property
     def approximation(self) -> str | None:
-        if self.population.moments.keys() <= self.population.iccs.keys():
+        if self.population.iccs.keys() >= set(self.population.variables):
             return None
         return (
             "the frame's own variance (Hájek's) is approximated by a convex formula, fitted to its"
@@ -125,12 +127,31 @@ class ListedClusters(TwoStage):
         bins = Bins(self.sizes, other.bins.split)
         return replace(self, takes=takes, bins=bins, frame_fit=frame_fit)
 
-    def selection(self, x: Floats) -> Selection:
+    def selection(self, x: Floats, order: Ints | None = None) -> Selection:
         take = self.columns(x)["take"]
-        return Selection(self.sizes, self.units(x), self.clusters(x), take)
+        return Selection(self.sizes, self.units(x), self.clusters(x), take, order)
 
-    def draw(self, frame: Table, stratum_of: Ints, x: Floats, seed: int) -> Drawn:
+    def draw(self, frame: Table, stratum_of: Ints, x: Floats, lottery: Lottery) -> Drawn:
         labels, cluster_of = self.population.labels, self.listing.cluster_of_cell
         if cluster_of is None or frame is not self.population.cells.table:
             cluster_of = self.listing.clusters_in(frame, stratum_of, self.sizes, labels)
-        return self.selection(x).units(frame, stratum_of, cluster_of, labels, seed)
+        selection = self.selection(x, _of_clusters(lottery.order, cluster_of, len(self.sizes.size)))
+        return selection.units(frame, stratum_of, cluster_of, labels, lottery.seed)
+
+    def draw_clusters(self, x: Floats, lottery: Lottery) -> Drawn:
+        """Rows of the list itself."""
+        order = None if lottery.order is None else lottery.order[self.listing.row_of_cluster]
+        return self.selection(x, order).clusters(self.listing, self.population.labels, lottery.seed)
+
+
+def _of_clusters(order: Ints | None, cluster_of: Ints, count: int) -> Ints | None:
+    if order is None:
+        return None
+    inside, own = cluster_of >= 0, np.zeros(count, dtype=np.intp)
+    own[cluster_of[inside]] = order[inside]
+    if not inside.all() or (own[cluster_of] != order).any():
+        raise InputError(
+            "In two stages it is the clusters that are sorted, so every unit needs a cluster, and"
+            " the units of one cluster the same values to sort by."
+        )
+    return own

@@ -1,6 +1,5 @@
 """A simple random sample of units in each stratum."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,13 +8,13 @@ from convalloc._arrays import (
     Floats,
     Ints,
     Matrix,
-    ranks_within,
     ratio,
     scale_columns,
     scale_rows,
     zeros,
 )
 from convalloc.population.designs.base import Drawn, SamplingDesign, Unknown
+from convalloc.population.designs.lottery import Lottery
 from convalloc.population.estimands import Estimand, Linearised
 from convalloc.population.grouping import Grouping
 from convalloc.population.parts import Parts
@@ -32,7 +31,7 @@ class OneStage(SamplingDesign):
 
     @property
     def unknowns(self) -> tuple[Unknown, ...]:
-        return (Unknown("n", self.population.size, self.population.cost, "stratum_size"),)
+        return (Unknown("n", self.population.most, self.population.cost, "stratum_size"),)
 
     def point_for(self, n: Floats) -> Floats:
         return n
@@ -43,19 +42,19 @@ class OneStage(SamplingDesign):
     def variance(self, estimand: Estimand, grouping: Grouping) -> Shape:
         size, response = self.population.size, self.population.response_rate
         z = estimand.linearised(grouping.parts)
-        variances = scale_rows(stratum_variances(z, grouping, size), 1 / z.divisor**2)
-        deff = self.population.deff(estimand.variable)
+        variances = scale_rows(stratum_variances(z, grouping), 1 / z.divisor**2)
+        deff, census = self.population.deff(estimand.variable), self.population.census
         return Shape(
-            constant=np.asarray(variances @ (deff * size * (1 - response) / response)),
+            constant=np.asarray(
+                variances @ (deff * size * (size / census) * (1 - response) / response)
+            ),
             linear=zeros(*variances.shape),
             coefficients=scale_columns(variances, deff * size**2 / response),
-            terms=Terms.reciprocals(anchors=size),
+            terms=Terms.reciprocals(anchors=census),
         )
 
-    def draw(self, frame: Table, stratum_of: Ints, x: Floats, seed: int) -> Drawn:
-        """Each stratum's `n` units with the smallest random numbers."""
-        ranks = ranks_within(stratum_of, next(unit_numbers(frame, seed)))
-        rows = np.flatnonzero(ranks < x[stratum_of])
+    def draw(self, frame: Table, stratum_of: Ints, x: Floats, lottery: Lottery) -> Drawn:
+        rows, reserve_rank = lottery.pick(frame, stratum_of, x)
         own = stratum_of[rows]
         size, n = self.population.size[own], x[own]
         columns = {
@@ -63,21 +62,19 @@ class OneStage(SamplingDesign):
             "stratum_size": size.astype(np.int64),
             "stratum_sample": n.astype(np.int64),
             "inclusion_probability": n / size,
-            "design_weight": size / n,
+            "design_weight": ratio(size, n),
         }
+        if lottery.kept is not None:
+            columns["new"] = ~lottery.kept[rows]
+        if lottery.reserve is not None:
+            # A reserve has no weight until it replaces a unit, so that no analysis takes it in.
+            for name in ("inclusion_probability", "design_weight"):
+                columns[name] = np.where(reserve_rank > 0, np.nan, columns[name])
+            columns["reserve"] = reserve_rank
         return Drawn(rows, columns)
 
 
-def unit_numbers(frame: Table, seed: int) -> Iterator[np.ndarray]:
-    """Draw after draw, a random number for each unit."""
-    # A unit's number goes with its row in the file, whichever other rows were left out. NumPy
-    # promises the same raw stream in every version, which it does not for Generator's methods.
-    stream, file_rows = np.random.PCG64(seed), frame.data.index.to_numpy()
-    while True:
-        yield stream.random_raw(int(file_rows.max()) + 1)[file_rows]
-
-
-def stratum_variances(z: Linearised, grouping: Grouping, stratum_size: Floats) -> Matrix:
+def stratum_variances(z: Linearised, grouping: Grouping) -> Matrix:
     """Groups by strata: the variance of `z` in each whole stratum, before its divisor."""
     squares = z.moments.squares
     if grouping.cuts_strata:
@@ -85,4 +82,4 @@ def stratum_variances(z: Linearised, grouping: Grouping, stratum_size: Floats) -
         # The stratum's other units have z = 0, which adds the spread between the two kinds.
         outside = grouping.parts.size * (1 - grouping.part_share)
         squares = squares + outside * z.moments.mean**2
-    return grouping.by_stratum(ratio(squares, stratum_size[grouping.part_stratum] - 1))
+    return grouping.by_stratum(ratio(squares, grouping.divisor[grouping.part_stratum]))

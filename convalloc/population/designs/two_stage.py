@@ -25,6 +25,7 @@ from convalloc.population.clusters.take_rows import take_rows
 from convalloc.population.clusters.takes import Takes
 from convalloc.population.clusters.whole_takes import WholeTakes
 from convalloc.population.designs.base import Drawn, LinkingRows, SamplingDesign, Unknown
+from convalloc.population.designs.lottery import Lottery
 from convalloc.population.designs.one_stage import stratum_variances
 from convalloc.population.estimands import Estimand, Linearised
 from convalloc.population.grouping import Grouping
@@ -79,9 +80,9 @@ class TwoStage(SamplingDesign):
     @cached_property
     def unknowns(self) -> tuple[Unknown, ...]:
         population = self.population
-        most = np.where(np.isinf(self.sizes.count), population.size, self.sizes.count)
+        most = np.where(np.isinf(self.sizes.count), population.most, self.sizes.count)
         return (
-            Unknown("n", population.size, population.cost, "stratum_size"),
+            Unknown("n", population.most, population.cost, "stratum_size"),
             Unknown("clusters", most, self.cluster_cost, "cluster_count", "clusters", symbol="m"),
             *self._inner_unknowns(),
         )
@@ -128,7 +129,7 @@ class TwoStage(SamplingDesign):
 
     def _check_clusters(self, n: Floats, m: Floats) -> None:
         h, takes = self.sizes.clustered, self.takes
-        in_whole_clusters = m * self.population.size[h] / takes.count
+        in_whole_clusters = m * self.sizes.units[h] / takes.count
         faults = {
             "no number of clusters": np.isnan(m),
             "more clusters than it has": m > takes.count * (1 + 1e-9),
@@ -140,7 +141,7 @@ class TwoStage(SamplingDesign):
 
     def rounded(self, x: Floats, n: Floats) -> Floats:
         count = self.sizes.count
-        needed = np.ceil(np.where(np.isinf(count), 0, count) * n / self.population.size - 1e-9)
+        needed = np.ceil(np.where(np.isinf(count), 0, count) * n / self.sizes.units - 1e-9)
         m = np.maximum(np.round(self.clusters(x)), np.maximum(needed, 1))
         if (self.units(x) == n).all() and not (self.clusters(x) % 1).any():
             return x
@@ -181,19 +182,23 @@ class TwoStage(SamplingDesign):
         coefficients = as_matrix(own.between @ amounts + of_units @ _first_of(strata, count))
         coefficients.eliminate_zeros()
         picked = self.picking(np.concatenate([np.arange(strata), between.places])).linear
-        terms = Terms(picked, np.zeros(count), np.concatenate([size, between.anchors]))
-        constant = np.asarray(own.of_response @ (size * lost) + own.constant.sum(axis=1))
+        terms = Terms(picked, np.zeros(count), np.concatenate([population.census, between.anchors]))
+        constant = np.asarray(
+            own.of_response @ (size * (size / population.census) * lost) + own.constant.sum(axis=1)
+        )
         return Shape(constant, zeros(len(grouping), self.width), coefficients, terms)
 
     def _components(self, estimand: Estimand, grouping: Grouping, z: Linearised) -> Components:
-        variances = stratum_variances(z, grouping, self.population.size)
+        variances = stratum_variances(z, grouping)
         icc = self.population.iccs[estimand.variable] * self.has_two_stages
         within = scale_columns(variances, 1 - icc)
         return Components(scale_columns(variances, icc), within, within, zeros(*within.shape))
 
     def _between_terms(self) -> BetweenTerms:
         h = self.sizes.clustered
-        return BetweenTerms(len(self.population) + h, self.sizes.units[h] ** 2, self.sizes.count[h])
+        return BetweenTerms(
+            len(self.population) + h, self.population.size[h] ** 2, self.sizes.count[h]
+        )
 
     @property
     def has_two_stages(self) -> Flags:
@@ -237,7 +242,7 @@ class TwoStage(SamplingDesign):
         """Each unknown, for designs of these strata whose take is about `take`."""
         return [n, m]
 
-    def draw(self, frame: Table, stratum_of: Ints, x: Floats, seed: int) -> Drawn:
+    def draw(self, frame: Table, stratum_of: Ints, x: Floats, lottery: Lottery) -> Drawn:
         raise InputError(COUNT_GIVES_NO_DRAW)
 
 

@@ -8,15 +8,14 @@ import pandas as pd
 
 from convalloc._arrays import Flags, Floats, Ints, Labels
 from convalloc.errors import DataError
-from convalloc.population.frames import Missing, filled_in, read_units
 from convalloc.tables.large.query import Cells
-from convalloc.tables.moments import Moments
 from convalloc.tables.ranges import Range
 from convalloc.tables.table import Table
 
 # No column of a file starts with a space. Kept in the table, these enter its hash and lose rows
 # with it.
 _COUNT, _MEAN, _SQUARES = " count", " mean of ", " squares of "
+_CORRELATION = " correlation of {!r} and {!r}"
 
 
 class CellTable(Table):
@@ -26,6 +25,8 @@ class CellTable(Table):
         for column, moments in cells.moments.items():
             assert moments.mean is not None
             summaries |= {_MEAN + column: moments.mean, _SQUARES + column: moments.squares}
+        for pair, correlations in cells.correlations.items():
+            summaries[_CORRELATION.format(*sorted(pair))] = correlations
         super().__init__(cells.first_rows.assign(**summaries))
         self.data.index = cells.first_rows.index
         self.source, self.decimal = ends.source, ends.decimal
@@ -89,15 +90,12 @@ class CellTable(Table):
             advice = f"Correct all {count:,.0f} such cells."
         super().reject(column, bad, expected, advice)
 
-    def moments(
-        self, ids: tuple[str, ...], names: tuple[str, ...], missing: Missing
-    ) -> dict[str, Moments]:
-        """Each variable's moments, with empty values treated as in a frame."""
-        # Numbered first so that an error can name the stratum, and again after any are dropped.
-        self.name_rows("stratum", ids)
-        values = read_units(self, list(names), missing, self.counts)
-        stratum_of, moments = self.name_rows("stratum", ids)[0], {}
-        for name, means in values.items():
-            squares = np.array(self.data.get(_SQUARES + self.resolve(name), np.zeros(len(self))))
-            moments[name] = filled_in(self, name, Moments(means, squares), self.counts, stratum_of)
-        return moments
+    def squares(self, name: str) -> Floats:
+        return self._summary(_SQUARES + self.resolve(name))
+
+    def correlations(self, first: str, second: str) -> Floats:
+        return self._summary(_CORRELATION.format(*sorted(map(self.resolve, (first, second)))))
+
+    def _summary(self, column: str) -> Floats:
+        """Zeros for a column that was grouped by, since it is constant in each cell."""
+        return np.array(self.data.get(column, np.zeros(len(self))), dtype=np.float64)

@@ -2,21 +2,26 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from convalloc.errors import import_extra, require
 from convalloc.population.cells import PerStratum
 from convalloc.population.clusters.clustering import Clustering
 from convalloc.population.clusters.reading import design_for
-from convalloc.population.frames import Missing, check_missing
+from convalloc.population.frames import Deffs, Missing, Wanted
 from convalloc.population.grouping import as_names
 from convalloc.population.large_frames.cell_table import CellTable
-from convalloc.population.reading import Deffs, Fieldwork, id_columns, read_pooled_frame
+from convalloc.population.numbering import id_columns
+from convalloc.population.population import Population
+from convalloc.population.reading import Fieldwork, from_units, rows_with_values, with_ratio_iccs
 from convalloc.population.strata import Strata, strata_of
 from convalloc.population.totals.large import refuse_totals
+from convalloc.population.variables import RatioSpec
 from convalloc.tables import ranges
 from convalloc.tables.files import check_options
 from convalloc.tables.formats.decimal_mark import find_decimal
@@ -48,6 +53,9 @@ def summarize_frame(
     header_row: int | None = None,
     clusters: Clustering | None = None,
     icc: Mapping[str, PerStratum] | None = None,
+    categories: str | Sequence[str] = (),
+    ratios: Mapping[str, RatioSpec] | None = None,
+    auxiliaries: str | Sequence[str] = (),
 ) -> Strata:
     """`Strata.from_frame(read_table(path), ...)` for a CSV or Parquet file of any size.
 
@@ -69,15 +77,16 @@ def summarize_frame(
         header_row: As for `read_table`.
         clusters: As for `Strata.from_frame`. The file is then reduced to its clusters' cells.
         icc: As for `Strata.from_frame`.
+        categories: As for `Strata.from_frame`.
+        ratios: As for `Strata.from_frame`.
+        auxiliaries: Every column that a `Regression` will use, even if it is a variable too.
     """
     frame = LargeFrame(as_path(path), delimiter=delimiter, decimal=decimal, header_row=header_row)
     kept = [frame.ends.resolve(name) for name in as_names(domains, "domains")]
     fieldwork = {"cost": cost, "response_rate": response_rate, "take_all": take_all}
-    empty = {"missing": missing, "missing_codes": missing_codes}
-    design = {"deff": deff, "clusters": clusters, "icc": icc}
-    return frame.summarize(
-        kept, (), strata=strata, variables=variables, **design, **empty, **fieldwork
-    )
+    wanted = Wanted.of(variables, categories, auxiliaries, ratios, deff, missing)
+    design = {"strata": strata, "clusters": clusters, "icc": icc}
+    return frame.summarize(kept, (), wanted, missing_codes=missing_codes, **design, **fieldwork)
 
 
 class LargeFrame:
@@ -95,35 +104,37 @@ class LargeFrame:
         self,
         kept: Iterable[object],
         rates: Iterable[object],
+        wanted: Wanted,
         *,
         strata: Any,
-        variables: Any = (),
         cost: Any = 1.0,
         response_rate: Any = 1.0,
         take_all: Any = False,
-        deff: Any = 1.0,
-        missing: Any = "error",
         missing_codes: Any = (),
         clusters: Any = None,
         icc: Any = None,
     ) -> Strata:
         """Of `kept` and of the other response `rates`, only what names a column counts."""
-        ids, names = id_columns(strata), as_names(variables, "variables")
-        check_missing(missing)
+        ids, names, iccs = id_columns(strata), wanted.numeric, with_ratio_iccs(icc, wanted.ratios)
         self.ends.declare_missing(missing_codes)
-        for name in (*ids, *names):
+        for name in (*ids, *names, *wanted.categories):
             self.ends.resolve(name)
-        effects = deff.values() if isinstance(deff, Mapping) else [deff]
+        effects = [*wanted.deff.values()] if isinstance(wanted.deff, Mapping) else [wanted.deff]
+        effects_of_ratios = [own.deff for own in wanted.ratios.values()]
         of_clusters = {} if clusters is None else dict(vars(require(clusters, Clustering)))
         cluster_cost = of_clusters.pop("cost", None)
         if of_clusters.get("table") is not None:
             of_clusters = {
                 k: v for k, v in of_clusters.items() if k not in ("id", "size", "strata")
             }
-        correlations = icc.values() if isinstance(icc, Mapping) else ()
-        keys = self._columns(
-            [*ids, *kept, take_all, *effects, *of_clusters.values(), *correlations]
-        )
+        per_stratum = [
+            take_all,
+            *effects,
+            *effects_of_ratios,
+            *of_clusters.values(),
+            *iccs.values(),
+        ]
+        keys = self._columns([*ids, *kept, *wanted.categories, *per_stratum])
         allowed: dict[str, list[ranges.Range]] = {}
         for own, sources in (
             (ranges.FINITE, names),
@@ -133,14 +144,23 @@ class LargeFrame:
             for column in self._columns(sources):
                 allowed.setdefault(column, []).append(own)
         averaged = [self._averaged(c, own) for c, own in allowed.items() if c not in keys]
-        cells = group(self._source, [*map(self.ends.columns.index, keys)], averaged)
+        places = [*map(self.ends.columns.index, keys)]
+        cells = group(self._source, places, averaged, self._pairs(wanted, keys))
         self._check_mark(cells.first_rows)
         refuse_totals(self.ends, cells, ids, names)
-        table = CellTable(cells, self.ends)
-        moments = table.moments(ids, names, missing)
         fieldwork = Fieldwork(cost, response_rate, take_all)
-        population = read_pooled_frame(table, ids, table.counts, moments, deff, fieldwork)
-        return strata_of(design_for(population, clusters, icc or {}))
+        population = _population(CellTable(cells, self.ends), ids, wanted, fieldwork)
+        return strata_of(design_for(population, clusters, iccs))
+
+    def _pairs(self, wanted: Wanted, keys: list[str]) -> list[tuple[int, int]]:
+        """The places of the columns that vary together within cells."""
+        found = set()
+        for pair in wanted.pairs():
+            varying = [column for column in self._columns(pair) if column not in keys]
+            if len(varying) == 2:
+                first, second = sorted(map(self.ends.columns.index, varying))
+                found.add((first, second))
+        return sorted(found)
 
     def _columns(self, sources: Iterable[object]) -> list[str]:
         found = (self.ends.find(source) for source in sources if isinstance(source, str))
@@ -169,6 +189,21 @@ class LargeFrame:
             " its points and commas separate decimals or thousands.",
             'Set decimal = "." or decimal = ",".',
         )
+
+
+def _population(
+    table: CellTable, ids: tuple[str, ...], wanted: Wanted, fieldwork: Fieldwork
+) -> Population:
+    cells, units = rows_with_values(table, ids, wanted, table.counts)
+    squares = {name: table.squares(name) for name in wanted.numeric}
+    population = from_units(replace(cells, counts=table.counts), units, wanted, fieldwork, squares)
+    correlations = {}
+    for first, second in wanted.pairs(units.shares):
+        if {first, second} <= units.values.keys():
+            own = table.correlations(first, second) if {first, second} <= squares.keys() else 0.0
+            is_empty = np.isnan(units.values[first] + units.values[second])
+            correlations[frozenset((first, second))] = np.where(is_empty, np.nan, own)
+    return replace(population, correlations=correlations)
 
 
 def _open(reading: Reading) -> Source:

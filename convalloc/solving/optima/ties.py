@@ -33,6 +33,7 @@ _CROWDED = 500
 _BINDS, _ROUGHLY_BINDS = 1e-8, 1e-6
 # Added to a singular matrix of unit diagonal, so that solving with it magnifies its null space.
 _RIDGE = 1e-13
+_TRACE = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,12 +116,19 @@ class _Ties:
         self._general, self._jacobian = in_shape[picked], program.stacked.take(picked).jacobian(x)
         self._x, self._multipliers = x, multipliers
         self._is_equality = np.pad(program.equal, (self._objective_rows, width))
+        self._objective_size = abs(program.objective.values(x).max()) or 1.0
         if tangents is not None:
             hidden = tangents.multipliers[len(raw) :]
             is_equality = tangents.equal[len(raw) :]
-            picked = np.flatnonzero(np.concatenate([general[raw], (hidden != 0) | is_equality]))
             numbers = np.concatenate([raw, visible + np.arange(len(hidden))])
-            slopes = as_matrix(sparse.hstack([tangents.jacobian(x), tangents.on_extra]))[picked]
+            slopes = as_matrix(sparse.hstack([tangents.jacobian(x), tangents.on_extra]))
+            effects = abs(slopes[len(raw) :]) @ np.pad(
+                x, (0, slopes.shape[1] - width), constant_values=1.0
+            )
+            # A solver leaves a trace of a multiplier on a row that nearly binds.
+            is_priced = np.abs(hidden) * effects > _TRACE * self._objective_size
+            picked = np.flatnonzero(np.concatenate([general[raw], is_priced | is_equality]))
+            slopes = slopes[picked]
             padded = sparse.hstack(
                 [self._jacobian, zeros(len(self._general), slopes.shape[1] - width)]
             )
@@ -129,7 +137,6 @@ class _Ties:
             self._x = np.pad(x, (0, slopes.shape[1] - width), constant_values=1.0)
             self._multipliers = np.concatenate([multipliers, hidden])
             self._is_equality = np.concatenate([self._is_equality, is_equality])
-        self._objective_size = abs(program.objective.values(x).max()) or 1.0
 
     def find(self) -> Flags:
         tied = np.zeros(len(self._multipliers), dtype=bool)

@@ -214,6 +214,6 @@ def _precision(designs: dict[str, Audit], baseline: str, means: list[Estimate]) 
 
 def _true_values(mean: Estimate) -> Floats:
     """Each group's mean; 0, which gives no CV, where it is unknown."""
-    if population_of(mean.strata).moments_of(mean.variable).mean is None:
+    if not population_of(mean.strata).has_mean(mean.variable):
         return np.zeros(len(mean))
     return mean.true_values()

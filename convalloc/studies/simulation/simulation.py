@@ -23,7 +23,7 @@ from convalloc.problem.evidence import Certificate
 from convalloc.problem.outcome import Outcome
 from convalloc.problem.problem import Problem
 from convalloc.reports.contents import Contents
-from convalloc.studies.drawing import check_seed
+from convalloc.studies.drawing.options import check_seed
 from convalloc.studies.gathering import gather, own_estimator
 from convalloc.studies.progress import progress_bar
 from convalloc.studies.simulation.area_estimates import Target, model_matrix
@@ -236,15 +236,17 @@ def _check_auxiliaries(auxiliary: tuple[str, ...], methods: Iterable[str]) -> No
 
 
 def _names(strata: Strata, variable: By, auxiliary: tuple[str, ...]) -> tuple[str, ...]:
-    table = population_of(strata).cells.table
+    population = population_of(strata)
+    table = population.cells.table
     known = {table.resolve(name) for name in auxiliary}
-    others = tuple(name for name in strata.variables if table.resolve(name) not in known)
-    names = as_names(variable, "variable") or others
-    if not names:
+    plain = [name for name in strata.variables if name not in population.ratios]
+    others = tuple(name for name in plain if table.find(name) not in known)
+    names = tuple(own for name in as_names(variable, "variable") for own in population.named(name))
+    if not (names := names or others):
         raise InputError("There is no variable to simulate, auxiliaries aside. Declare one.")
     for name in names:
-        population_of(strata).moments_of(name)
-        if name not in others:
+        population.moments_of(name)
+        if table.find(name) in known:
             raise InputError(f"{name!r} cannot be its own auxiliary. Choose another column.")
     return names
 
@@ -280,6 +282,8 @@ def _assumptions(strata: Strata, names: Iterable[str], sizes: dict[str, Floats])
             f"The design effect of {listing(inflated)} is in the planned precision only: the"
             " simulated samples are drawn just as the design says."
         )
+    if ratios := population_of(strata).ratios:
+        yield f"Only means are simulated, and so not {listing(ratios)}."
     if partial := [design for design, n in sizes.items() if not n.all()]:
         yield (
             f"Under {listing(partial)} some strata have no sample, so weighted means leave those"

@@ -35,7 +35,9 @@ class Swept:
         units = {}
         for key, column in zip(self.keys, self.varied, strict=True):
             rows = named_rows(self.compiled, key)
-            units[column] = rows[0].unit if rows else "ratio" * key.endswith("confidence")
+            units[column] = (
+                rows[0].unit if rows else "ratio" * key.endswith(("confidence", "power"))
+            )
         return units
 
     def objective_name(self) -> str:
@@ -85,14 +87,16 @@ class Swept:
 
     def allocation(self) -> pd.DataFrame:
         solved = {number: p.columns for number, p in enumerate(self.points, 1) if p.columns}
-        labels = self.compiled.population.labels
-        return frame(
-            {
-                "point": np.repeat(np.array(list(solved), dtype=np.int64), len(labels)),
-                "stratum": np.tile(labels, len(solved)),
-            }
-            | {
-                name: np.concatenate([np.zeros(0), *(own[name] for own in solved.values())])
-                for name in self.compiled.design.given_columns
-            }
-        )
+        population, names = self.compiled.population, self.compiled.design.given_columns
+        # Counted from 1, so that 0 stands for a stratum without units.
+        order = {"stratum": population.labels, "place": np.arange(1, len(population) + 1)}
+        rows = population.with_empty_strata(frame(order))
+        labels, places = rows["stratum"].to_numpy(dtype=object), rows["place"].to_numpy()
+        columns = {
+            "point": np.repeat(np.array(list(solved), dtype=np.int64), len(labels)),
+            "stratum": np.tile(labels, len(solved)),
+        }
+        for name in names:
+            each = (np.append(0.0, own[name])[places] for own in solved.values())
+            columns[name] = np.concatenate([np.zeros(0), *each])
+        return frame(columns)

@@ -7,7 +7,7 @@ error) makes a cell of its own, so that the ordinary parser judges it and counts
 import os
 import re
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -63,21 +63,24 @@ class Cells:
     peaks: dict[str, Floats]
     # For each averaged column, how often its lowest and highest plain numbers occur.
     extremes: dict[str, "pd.Series"]
+    # For pairs of averaged columns. It is 0 in a cell where either is constant.
+    correlations: dict[tuple[str, str], Floats]
 
 
-def group(source: Source, keys: list[int], averaged: list[Averaged]) -> Cells:
-    """The rows that agree in the columns at `keys`."""
+def group(
+    source: Source, keys: list[int], averaged: list[Averaged], pairs: Sequence[tuple[int, int]] = ()
+) -> Cells:
+    """The rows that agree in the columns at `keys`. `pairs` are columns to correlate."""
     positions = keys + [column.position for column in averaged]
     with _connection(source.reading.name) as connection:
         file = _pattern(connection, source)
         source.check(connection, file, positions)
-        query = _Query(source, file, keys, averaged)
+        query = _Query(source, file, keys, averaged, pairs)
         connection.execute(f"CREATE TABLE cells AS {query.cells()}")
         _check_cells(connection, source, keys)
         ordered = "FROM cells ORDER BY first"
-        found = connection.sql(
-            f"SELECT first, count {query.listed('mean{0}, squares{0}')} {ordered}"
-        ).df()
+        summaries = query.listed("mean{0}, squares{0}") + query.paired("r{0}_{1}")
+        found = connection.sql(f"SELECT first, count {summaries} {ordered}").df()
         if any(_loses_digits(found, column.position) for column in averaged):
             found = connection.sql(query.second_pass()).df()
         extremes = {
@@ -97,14 +100,23 @@ def group(source: Source, keys: list[int], averaged: list[Averaged]) -> Cells:
         mean[np.abs(mean) <= 1e-15 * np.sqrt(squares / counts)] = 0.0
         moments[source.ends.columns[at]] = Moments(mean, squares)
         peaks[source.ends.columns[at]] = largest[f"most{at}"].to_numpy(np.float64, na_value=np.nan)
-    return Cells(first_rows, counts, moments, peaks, extremes)
+    columns, correlations = source.ends.columns, {}
+    for first, second in pairs:
+        values = found[f"r{first}_{second}"].to_numpy(np.float64, na_value=np.nan)
+        correlations[columns[first], columns[second]] = np.clip(np.nan_to_num(values), -1, 1)
+    return Cells(first_rows, counts, moments, peaks, extremes, correlations)
 
 
 class _Query:
     def __init__(
-        self, source: Source, file: str, keys: list[int], averaged: list[Averaged]
+        self,
+        source: Source,
+        file: str,
+        keys: list[int],
+        averaged: list[Averaged],
+        pairs: Sequence[tuple[int, int]],
     ) -> None:
-        self._positions = [column.position for column in averaged]
+        self._positions, self._pairs = [column.position for column in averaged], pairs
         self._keys = [f"c{at}" for at in keys]
         self._keys += [f"{name}{at}" for at in self._positions for name in ("odd", "which")]
         parsed = "".join(f", {_number(source, own)} AS v{own.position}" for own in averaged)
@@ -118,6 +130,9 @@ class _Query:
     def listed(self, template: str) -> str:
         return "".join(", " + template.format(at) for at in self._positions)
 
+    def paired(self, template: str) -> str:
+        return "".join(", " + template.format(*pair) for pair in self._pairs)
+
     def cells(self) -> str:
         keys = ", ".join(self._keys)
         moments = self.listed(
@@ -125,6 +140,7 @@ class _Query:
             " min(x{0}) AS least{0}, max(x{0}) AS most{0},"
             " if(min(x{0}) = max(x{0}), min(x{0}), favg(x{0})) AS mean{0}"
         )
+        moments += self.paired("corr(x{0}, x{1}) AS r{0}_{1}")
         return f"""SELECT {keys}, flaw, min(place) AS first, count(*) AS count {moments}
             FROM {self._units} GROUP BY {keys}, flaw"""
 
@@ -139,6 +155,7 @@ class _Query:
             "first(c.mean{0}) + favg(u.x{0} - c.mean{0}) AS mean{0},"
             " var_pop(u.x{0} - c.mean{0}) * count(*) AS squares{0}"
         )
+        moments += self.paired("corr(u.x{0} - c.mean{0}, u.x{1} - c.mean{1}) AS r{0}_{1}")
         return f"""SELECT c.first, count(*) AS count {moments}
             FROM {self._units} AS u JOIN cells AS c ON {same} GROUP BY c.first ORDER BY c.first"""
 

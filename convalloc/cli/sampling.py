@@ -1,0 +1,96 @@
+"""The command that draws the sample."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Option
+
+from convalloc.cli import options as shared
+from convalloc.cli.answering import solved_with
+from convalloc.cli.output import print_table, say, write_table
+from convalloc.cli.reading import allocation_table, given, number_or_percentage
+from convalloc.errors import InputError
+
+commands = typer.Typer()
+
+
+@commands.command()
+def draw(
+    problem: shared.ProblemPath,
+    seed: Annotated[int | None, Option(help="The same seed draws the same sample.")] = None,
+    out: Annotated[Path | None, Option(help="Save as .csv or .xlsx; else CSV is printed.")] = None,
+    allocation: Annotated[Path | None, Option(help="Draw these sizes, not the optimum.")] = None,
+    column: shared.Column = None,
+    rule: Annotated[
+        str | None,
+        Option("--rule", "--design", help="A classical rule, or a design of a saved comparison."),
+    ] = None,
+    size: Annotated[float | None, Option(help="The units that --rule shares.")] = None,
+    random_numbers: Annotated[
+        str | None, Option(metavar="COLUMN", help="Permanent random numbers, in place of a seed.")
+    ] = None,
+    start: Annotated[float, Option(help="Take the random numbers from this point up.")] = 0.0,
+    sort: Annotated[
+        list[str] | None,
+        Option(metavar="COLUMN", help="Draw systematically along this column. May be repeated."),
+    ] = None,
+    reserve: Annotated[
+        str | None, Option(metavar="N|SHARE", help="Rank so many replacements in each stratum.")
+    ] = None,
+    frame: Annotated[Path | None, Option(help="The units, if the problem has only strata.")] = None,
+    sheet: Annotated[str | None, Option(help="The sheet of --frame, by name.")] = None,
+    data: shared.Data = None,
+    exact: shared.Exact = False,
+    time_limit: shared.TimeLimit = None,
+    quota: shared.Quota = None,
+    force: shared.Force = False,
+) -> None:
+    """Draw the sample from the frame, with its probabilities and weights."""
+    import secrets
+
+    from convalloc.problem.inside import input_paths, notices_of
+    from convalloc.problem_files.problem_file import ProblemFile
+    from convalloc.reports.saving import check_table_output
+    from convalloc.studies.drawing.drawing import draw_with_notices
+    from convalloc.studies.drawing.options import Picking
+    from convalloc.studies.drawing.sizes import Sizes
+    from convalloc.tables.files import read_table
+
+    if seed is None and random_numbers is None:
+        seed = secrets.randbelow(10**9)
+    reserves: Any = reserve and number_or_percentage(reserve, reserve)
+    picking = Picking(seed, random_numbers, start, sort, reserves)
+    is_given = bool(allocation or column or rule)
+    if is_given and (exact or given(time_limit=time_limit, quota=quota)):
+        raise InputError(
+            "Given sizes are drawn as they are. Drop --exact, --time-limit and --quota."
+        )
+    if sheet and not frame:
+        raise InputError("--sheet goes with --frame. Name other sheets in the problem file.")
+    stated = ProblemFile(problem, data).problem(units=True, needs_objective=not is_given)
+    inputs = input_paths(stated) + tuple(str(path) for path in (allocation, frame) if path)
+    if out is not None:
+        check_table_output(out, inputs)
+    units = None if frame is None else read_table(frame, sheet=sheet)
+    source: Any = column
+    notices = notices_of(stated)
+    if allocation is not None:
+        source = allocation_table(allocation, column)
+    elif not is_given:
+        source = solved_with(stated, quota, exact=exact, time_limit=time_limit)
+        notices = source.notices
+    sizes = Sizes(source, rule, size, column if allocation else None)
+    sample, cautions = draw_with_notices(stated, sizes, picking, units)
+    for notice in (*notices, *cautions):
+        say(f"Note: {notice}")
+    if out is None:
+        print_table(sample)
+    else:
+        write_table(sample, "Sample", out, inputs, replace=force)
+
+    spare = int((sample["reserve"] > 0).sum()) if reserve else 0
+    drawn = f"{len(sample) - spare:,} {'units' if 'stratum_sample' in sample else 'clusters'}"
+    drawn += f" and {spare:,} reserves" * bool(reserve)
+    way = f"with --seed {seed}" if random_numbers is None else f"by {random_numbers} from {start:g}"
+    say(f"Drew {drawn} {way}" + (f" into {out}" if out else ""))

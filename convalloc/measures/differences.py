@@ -1,0 +1,119 @@
+"""The smallest difference between two groups that a test would detect."""
+
+from collections.abc import Iterator
+from dataclasses import KW_ONLY, dataclass, replace
+from statistics import NormalDist
+
+import numpy as np
+
+from convalloc._arrays import Floats, Ints
+from convalloc.errors import InputError, unknown
+from convalloc.measures.base import Values
+from convalloc.measures.estimators import Estimate
+from convalloc.measures.precision import Precision
+from convalloc.measures.rows import Rows, as_rows, labelled
+from convalloc.population.domains import Domains, grouping_of
+from convalloc.population.strata import Strata
+from convalloc.tables import ranges
+from convalloc.tables.table import label_of
+
+_MOST_PAIRS = 50_000
+
+
+@dataclass(frozen=True, eq=False)
+class DetectableDifference(Precision):
+    """`(z_confidence + z_power) SE` of the difference between two groups, for a two-sided test.
+
+    It has a row for each pair of groups, labelled as "north vs south".
+
+    Args:
+        variable: A variable's name, or several. By default all.
+        by: The column, or columns, whose groups are compared.
+        where: Keeps only the units with these labels, as `{"region": ["north", "east"]}`.
+        of: What is compared: the "mean" or the "total".
+        estimator: An `Estimator` or its name. By default the direct one, or Rosén's for households.
+        power: The chance that a difference of this size is found significant.
+        confidence: One less the level of each test.
+        baseline: The one group that each of the others is compared with. By default all pairs are.
+    """
+
+    _: KW_ONLY
+    power: float = 0.8
+    confidence: float = 0.95
+    baseline: str | None = None
+
+    _name = "detectable difference"
+    _formula = "(z + z_power) sqrt(@)"
+    _power = 0.5
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for key in ("power", "confidence"):
+            object.__setattr__(self, key, ranges.OPEN_SHARE.check(getattr(self, key), key))
+        if self._multiple <= 0:
+            raise InputError(f"A power of {self.power:g} is no more than chance gives. Raise it.")
+        if not self.by:
+            raise InputError("A difference needs groups to compare. Name their column with by.")
+
+    @property
+    def _multiple(self) -> float:
+        return NormalDist().inv_cdf((1 + self.confidence) / 2) + NormalDist().inv_cdf(self.power)
+
+    def rows(self, strata: Strata) -> Rows:
+        rows = labelled(super().rows(strata))
+        order = self._order(strata, len(rows))
+        shape, groups, variables = rows.shape.take(order), rows.groups[order], rows.variables[order]
+        return as_rows(replace(rows, shape=shape, groups=groups, variables=variables))
+
+    def _values(self, strata: Strata, x: Floats) -> Values:
+        found = super()._values(strata, x)
+        order = self._order(strata, len(found.values))
+        return Values(found.groups[order], found.variables[order], found.values[order])
+
+    def _order(self, strata: Strata, count: int) -> Ints:
+        """The rows by variable and then by pair, which is not the order that they are built in."""
+        pairs = np.argsort(np.lexsort(np.hstack(list(self._rounds(strata)))[::-1]))
+        return np.argsort(
+            np.tile(pairs, count // len(pairs)) + np.arange(count) // len(pairs) * count
+        )
+
+    def _factors(self, estimate: Estimate) -> Floats:
+        return np.full(len(estimate), self._multiple**2)
+
+    def _estimates(self, strata: Strata) -> list[Estimate]:
+        """For each variable, one estimate for each round of pairs that share no group."""
+        grouping, rounds = grouping_of(self._domains(strata)), []
+        for first, second in self._rounds(strata):
+            pair_of = np.full(len(grouping), -1)
+            pair_of[first] = pair_of[second] = np.arange(len(first))
+            pairs = grouping.merged(
+                pair_of, grouping.labels[first] + " vs " + grouping.labels[second]
+            )
+            rounds.append((Domains(pairs), np.isin(grouping.group_of_cell, second)))
+        plain = super()._estimates(strata)
+        # This checks that the design can tell the groups apart, which their pairs would not show.
+        plain[0].design.parts(grouping)
+        return [replace(own, domains=d, is_second=side) for own in plain for d, side in rounds]
+
+    def _rounds(self, strata: Strata) -> Iterator[Ints]:
+        """As in a tournament: the first groups of a round's pairs, and under them the second."""
+        labels = self._domains(strata).labels
+        count = len(labels)
+        if count < 2:
+            raise InputError(f"A difference needs two groups, but there is only {labels[0]!r}.")
+        if self.baseline is not None:
+            if not (is_baseline := labels == label_of(self.baseline)).any():
+                raise InputError(unknown("baseline", self.baseline, labels))
+            for other in np.flatnonzero(~is_baseline):
+                yield np.array([[other], np.flatnonzero(is_baseline)])
+            return
+        if count * (count - 1) / 2 > _MOST_PAIRS:
+            raise InputError(
+                f"{count:,} groups make more than {_MOST_PAIRS:,} pairs. Name a baseline, or narrow"
+                " the measure with where."
+            )
+        first = np.arange(count)
+        for total in range(count):
+            second = (total - first) % count
+            if (first < second).any():
+                yield np.array([first, second])[:, first < second]

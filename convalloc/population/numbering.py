@@ -1,0 +1,134 @@
+"""A table's rows as cells: which stratum each is in, and how many units it counts."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from convalloc._arrays import Floats, frozen
+from convalloc._words import counted
+from convalloc.errors import DataError, InputError, listing
+from convalloc.population.cells import Cells
+from convalloc.population.grouping import By, as_names
+from convalloc.population.totals.rows import drop_totals
+from convalloc.tables import ranges
+from convalloc.tables.table import Table, label_of
+
+MOST_STRATA = 10_000_000
+# The column that says which of several columns of sizes a stratum came from.
+GROUP = "group"
+NOT_COUNTS = "If the sizes are areas or shares, set finite_population = false."
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """Where a table of summaries has its sizes, and what they are."""
+
+    columns: By
+    is_finite: bool
+    one_row_each: bool
+
+
+def id_columns(ids: By) -> tuple[str, ...]:
+    columns = as_names(ids, "The strata's columns")
+    if not columns:
+        raise InputError("Name at least one column that identifies the strata.")
+    return columns
+
+
+def numbered(table: Table, columns: tuple[str, ...], size: str | None = None) -> Cells:
+    """The rows with their strata, each counting as one unit."""
+    stratum_of, labels = table.name_rows("stratum", columns)
+    if len(labels) > MOST_STRATA:
+        raise DataError(
+            f"{table.source} has {len(labels):,} strata; the limit is {MOST_STRATA:,}."
+            " Check that the strata's columns do not identify single units."
+        )
+    return Cells(table, columns, size, frozen(labels), stratum_of, np.ones(len(table)))
+
+
+def counted_cells(table: Table, ids: tuple[str, ...], sizes: Sizes) -> Cells:
+    names, is_finite = as_names(sizes.columns, "size"), checked_flag(sizes.is_finite)
+    if not names:
+        raise InputError("Name the column of sizes.")
+    size = names[0]
+    if is_finite:
+        table.expect_counts(size)
+    drop_totals(table, ids, size)
+    if len(names) > 1:
+        # Checked before they are stacked, so that an error names the user's own column.
+        table.name_rows("stratum", ids)
+        size = _stack(table, {name: _counts(table, name, is_finite) for name in names})
+        ids = (*ids, GROUP)
+    cells = numbered(table, ids, size)
+    if sizes.one_row_each:
+        _refuse_repeats(cells)
+    cells = replace(cells, counts=_counts(table, size, is_finite), is_finite=is_finite)
+    return cells if cells.counts.all() else _without_empty_rows(cells)
+
+
+def checked_flag(finite_population: object) -> bool:
+    if not isinstance(finite_population, bool | np.bool_):
+        raise InputError(f"finite_population must be true or false, not {finite_population!r}.")
+    return bool(finite_population)
+
+
+def _counts(table: Table, name: str, is_finite: bool) -> Floats:
+    if not is_finite:
+        return table.numbers(name, ranges.NON_NEGATIVE)
+    column = table.resolve(name)
+    values = table.parsed(column)[0]
+    if (is_fraction := (values > 0) & (values % 1 > 0)).any():
+        table.reject(
+            column, is_fraction, ranges.COUNT_OR_ZERO.expected, f"Correct it. {NOT_COUNTS}"
+        )
+    return table.numbers(name, ranges.COUNT_OR_ZERO)
+
+
+def _stack(table: Table, sizes: dict[str, Floats]) -> str:
+    """Give each row's sizes a row each, and return the name of their column."""
+    others = table.data.drop(columns=[table.resolve(name) for name in sizes])
+    if table.find(GROUP) in others:
+        raise DataError(
+            f"{table.source}: several columns of sizes make a new column {GROUP!r}, and the table"
+            " has one. Rename it."
+        )
+    size = " or ".join(sizes)
+    rows = others.iloc[np.repeat(np.arange(len(others)), len(sizes))]
+    groups, stacked = np.tile(list(sizes), len(others)), np.column_stack([*sizes.values()]).ravel()
+    table.replace_rows(rows.assign(**{GROUP: groups, size: stacked}))
+    return size
+
+
+def _refuse_repeats(cells: Cells) -> None:
+    table = cells.table
+    if len(cells.stratum_labels) < len(table):
+        row = int(np.argmax(cells.stratum_of != np.arange(len(table))))
+        raise DataError(
+            f"{table.source}, column {' and '.join(map(repr, cells.id_columns))},"
+            f" {table.place(row)}: this stratum is repeated; expected one row per stratum."
+            " Merge or rename the rows, or read the table as cells, a frame or a sample."
+        )
+
+
+def _without_empty_rows(cells: Cells) -> Cells:
+    """Their other cells may be empty too. Answers list their strata again, with no sample."""
+    table, has_units = cells.table, cells.counts > 0
+    if not has_units.any():
+        raise DataError(f"{table.source}, column {cells.size_name!r}: every size is 0.")
+    empty = cells.stratum_labels[cells.summed_counts == 0]
+    labels = map(label_of, pd.unique(table.data[~has_units].to_numpy(dtype=object).ravel()))
+    table.keep(has_units)
+    if len(empty):
+        table.note(
+            f"{table.source}: the size is 0 in {counted(len(empty), 'stratum', 'strata')}"
+            f" ({listing(empty, 3)}), so the sample there is 0 and no limit applies."
+        )
+    return replace(
+        numbered(table, cells.id_columns, cells.size_name),
+        counts=cells.counts[has_units],
+        is_finite=cells.is_finite,
+        left_out=frozenset(empty),
+        all_labels=cells.stratum_labels if len(empty) else None,
+        labels_of_empty_rows=frozenset([*labels, *empty]),
+    )

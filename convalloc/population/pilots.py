@@ -1,0 +1,94 @@
+"""What a sample leaves uncertain about the variances that it stands for."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from convalloc._arrays import Floats, Ints, ratio, sums
+from convalloc._words import counted
+from convalloc.errors import listing
+from convalloc.population.cells import Cells
+from convalloc.population.estimands import Estimand
+from convalloc.population.grouping import Grouping
+
+# From fewer units, a standard deviation is commonly a quarter off.
+FEW_UNITS = 10
+_NORMAL_KURTOSIS = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    """Each cell is one sampled unit, and its count is its weight."""
+
+    cells: Cells
+    assurance: float | None
+
+    @cached_property
+    def sampled(self) -> Floats:
+        return np.bincount(self.cells.stratum_of).astype(np.float64)
+
+    @cached_property
+    def _units(self) -> Ints:
+        return np.arange(len(self.cells.counts))
+
+    def notices(self, grouping: Grouping) -> Iterator[str]:
+        """The strata have a notice of their own, so this is for domains that cut across them."""
+        codes = grouping.group_of_cell
+        is_thin = np.bincount(codes[codes >= 0]) < FEW_UNITS
+        if grouping.cuts_strata and is_thin.any():
+            which = (
+                "" if grouping.labels[0] is None else f" ({listing(grouping.labels[is_thin], 3)})"
+            )
+            yield (
+                f"In {counted(int(is_thin.sum()), 'domain')}{which}, the variance rests on fewer"
+                f" than {FEW_UNITS} sampled units."
+            )
+
+    def allowances(self, estimand: Estimand, grouping: Grouping) -> Floats:
+        """For each group, the factor from its estimated variance to an upper confidence bound.
+
+        Satterthwaite's bound, for strata that share in the variance as under Neyman's allocation.
+        That allocation starves the strata whose spread came out low by chance, which costs the
+        further factor `1 + sum share (1 - share) / (df - 1)`.
+        """
+        if self.assurance is None:
+            return np.ones(len(grouping))
+        from scipy.stats import chi2
+
+        group, spread, freedom = self._by_stratum(estimand, grouping)
+
+        def by_group(values: Floats) -> Floats:
+            return sums(group, values, len(grouping))
+
+        share = ratio(spread, by_group(spread)[group])
+        overall = ratio(1.0, by_group(share**2 / freedom), 1.0)
+        starving = 1 + by_group(share * (1 - share) / np.maximum(freedom - 1, 1))
+        return np.asarray(starving * overall / chi2.ppf(1 - self.assurance, overall))
+
+    def _by_stratum(self, estimand: Estimand, grouping: Grouping) -> tuple[Ints, Floats, Floats]:
+        """For each group's strata: the group, `N S`, and the degrees of freedom of `S^2`."""
+        cells, strata = self.cells, len(self.sampled)
+        parts, unit = grouping.cut_by(self._units)
+        z = estimand.linearised(parts).moments
+        assert z.mean is not None
+        pair_of, pairs = pd.factorize(parts.group * strata + cells.stratum_of[unit])
+        group, stratum = np.divmod(pairs, strata)
+        unobserved = sums(pair_of, 1.0 * (z.squares > 0), len(pairs))
+        size, n = cells.stratum_size[stratum], np.maximum(self.sampled[stratum] - unobserved, 2)
+
+        def average(values: Floats) -> Floats:
+            return sums(pair_of, parts.size * values, len(pairs)) / size
+
+        # The stratum's units outside the group have z = 0.
+        mean, outside = average(z.mean), np.maximum(1 - average(np.ones(len(unit))), 0)
+        second, fourth = (
+            average((z.mean - mean[pair_of]) ** k) + outside * mean**k for k in (2, 4)
+        )
+        # Heavy tails make a variance less certain. A small sample seldom shows light ones truly.
+        kurtosis = np.maximum(ratio(fourth, second**2), _NORMAL_KURTOSIS)
+        freedom = 2 * n / (kurtosis - (n - 3) / (n - 1))
+        second += average(z.squares / parts.size)
+        return group, size * np.sqrt(second * n / (n - 1)), freedom

@@ -1,0 +1,125 @@
+"""A population from a sample of its units: a pilot, or an earlier round."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from convalloc._arrays import Floats
+from convalloc._words import counted, number
+from convalloc.errors import DataError, InputError, listing
+from convalloc.population.cells import EACH_STRATUM, Cells, PerStratum
+from convalloc.population.frames import Wanted
+from convalloc.population.grouping import By
+from convalloc.population.numbering import NOT_COUNTS, checked_flag, id_columns
+from convalloc.population.pilots import FEW_UNITS, Pilot
+from convalloc.population.population import Population, is_zero_or_one
+from convalloc.population.reading import Fieldwork, from_units, unit_rows
+from convalloc.population.variables import is_column
+from convalloc.tables import ranges
+from convalloc.tables.missing_codes import MissingCodes
+from convalloc.tables.table import Table
+
+_ASSURANCE = ranges.Range(
+    'a chance from 0.5 to under 1 (write 0.9 or "90%")', lambda v: (v >= 0.5) & (v < 1)
+)
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """The arguments of `Strata.from_sample` by these names."""
+
+    size: "PerStratum | None"
+    weight: str | None
+    finite_population: bool
+    assurance: float | str | None
+
+
+def read_sample(
+    data: Any,
+    ids: By,
+    wanted: Wanted,
+    sampling: Sampling,
+    fieldwork: Fieldwork,
+    missing_codes: MissingCodes,
+) -> Population:
+    table, is_finite = Table(data), checked_flag(sampling.finite_population)
+    if sampling.size is not None and sampling.weight is not None:
+        raise InputError("Give a sample's size or its weight, but not both.")
+    if sampling.size is None and sampling.weight is None and is_finite:
+        raise InputError(
+            "A sample needs size, the units in each stratum of the population, or weight, a column"
+            " of design weights. For an equal-weight sample of a very large population, set"
+            " finite_population = false."
+        )
+    assurance = (
+        None if sampling.assurance is None else _ASSURANCE.check(sampling.assurance, "assurance")
+    )
+    if ids is None:
+        ids = _one_stratum(table)
+    if isinstance(sampling.size, str) and is_column(sampling.size) and is_finite:
+        table.expect_counts(sampling.size)
+    cells, units = unit_rows(table, id_columns(ids), wanted, missing_codes)
+    cells = replace(cells, counts=_weights(cells, sampling), is_finite=is_finite, is_sample=True)
+    pilot = Pilot(cells, assurance)
+    _require_room(pilot)
+    proportions = frozenset(name for name, own in units.values.items() if is_zero_or_one(own))
+    population = from_units(cells, units, wanted, fieldwork)
+    population = replace(population, pilot=pilot, declared_proportions=proportions)
+    _note_doubts(population, pilot)
+    return population
+
+
+def _one_stratum(table: Table) -> str:
+    if table.find(EACH_STRATUM) is None:
+        table.replace_rows(table.data.assign(**{EACH_STRATUM: "all"}))
+    return EACH_STRATUM
+
+
+def _weights(cells: Cells, sampling: Sampling) -> Floats:
+    if sampling.weight is not None:
+        return cells.table.numbers(sampling.weight, ranges.POSITIVE)
+    if sampling.size is None:
+        return cells.counts
+    sizes = cells.per_stratum(sampling.size, ranges.POSITIVE, "size")
+    if sampling.finite_population and (sizes % 1).any():
+        at = int(np.argmax(sizes % 1 > 0))
+        raise DataError(
+            f"{cells.table.source}: the size of stratum {cells.stratum_labels[at]!r} is"
+            f" {sizes[at]:,.10g}, and no whole number. {NOT_COUNTS}"
+        )
+    return np.asarray(sizes / cells.stratum_size)[cells.stratum_of]
+
+
+def _require_room(pilot: Pilot) -> None:
+    cells = pilot.cells
+    if cells.is_finite and (is_short := cells.stratum_size < pilot.sampled).any():
+        at = int(np.argmax(is_short))
+        raise DataError(
+            f"{cells.table.source}: stratum {cells.stratum_labels[at]!r} has"
+            f" {counted(int(pilot.sampled[at]), 'sampled unit')}, which stand for only"
+            f" {number(cells.stratum_size[at], 6)}. If the sizes or weights are only relative, set"
+            " finite_population = false."
+        )
+
+
+def _note_doubts(population: Population, pilot: Pilot) -> None:
+    table, labels = population.cells.table, population.labels
+    is_partial = pilot.sampled < population.census
+    if (is_thin := is_partial & (pilot.sampled < FEW_UNITS)).any():
+        advice = " To plan for an upper bound, set assurance = 0.9." * (pilot.assurance is None)
+        table.note(
+            f"{table.source}: in {counted(int(is_thin.sum()), 'stratum', 'strata')}"
+            f" ({listing(labels[is_thin], 3)}), the variance rests on fewer than {FEW_UNITS}"
+            f" sampled units.{advice}"
+        )
+    constant = [
+        f"{name} in {label}"
+        for name in population.variables
+        for label in labels[is_partial & (population.sd(name) == 0)]
+    ]
+    if constant:
+        table.note(
+            f"{table.source}: the sample shows no variation of {listing(constant, 3)}, so none is"
+            " planned for, whatever the assurance. If the population has some, raise min_n."
+        )

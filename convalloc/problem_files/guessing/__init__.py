@@ -1,0 +1,1 @@
+"""Guess from a table's columns what its rows are, and what each column holds."""

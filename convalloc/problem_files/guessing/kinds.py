@@ -1,0 +1,119 @@
+"""Which kind of table it is, or the question to put to the user."""
+
+import re
+from dataclasses import replace
+from pathlib import PurePath
+
+import numpy as np
+import pandas as pd
+
+from convalloc._words import counted
+from convalloc.errors import DataError, InputError, listing, unknown
+from convalloc.problem_files.guessing import names
+from convalloc.problem_files.guessing.columns import Columns, Guess, Told
+from convalloc.problem_files.guessing.names import named
+from convalloc.problem_files.guessing.summaries import (
+    MOST_STRATA,
+    as_clusters,
+    as_strata,
+    summaries,
+)
+from convalloc.problem_files.guessing.units import as_frame, as_sample
+from convalloc.tables import ranges
+
+_GUESSERS = {"clusters": as_clusters, "sample": as_sample, "strata": as_strata, "frame": as_frame}
+_NEEDS = {
+    "clusters": "a column of their codes, their sizes (--size) and their strata (--strata)",
+    "sample": "a size that all units of a stratum share (--size and --strata), or --weight",
+    "strata": "their sizes (--size), and labels that tell all rows apart (--strata)",
+}
+_ANSWERS = (
+    "For strata, name the column of their sizes with --size, or several with one --size each."
+    " For a pilot or an earlier sample, give --size, --weight or --kind sample."
+    " For all units of the population, give --kind frame."
+)
+# A frame has more than so many units.
+_FEW_ROWS = 10
+
+
+def guess(data: pd.DataFrame, told: Told) -> Guess:
+    columns = Columns(data)
+    told = _resolved(told, columns)
+    guessed = _of_kind(columns, told) if told.kind else _of_any_kind(columns, told)
+    used = [*guessed.groups, *np.ravel(guessed.keys.get("id", []))]
+    guessed.notices += [text for column, text in columns.spoilt.items() if column not in used]
+    return guessed
+
+
+def _resolved(told: Told, columns: Columns) -> Told:
+    table = columns.table
+    if told.kind is not None and told.kind not in _GUESSERS:
+        raise InputError(unknown("kind of table", told.kind, _GUESSERS))
+    if told.size and told.kind == "frame":
+        raise InputError("A frame has one row for each unit, and no sizes. Leave out --size.")
+    if told.weight and (told.size or told.kind not in (None, "sample")):
+        raise InputError("--weight is for a sample, in place of --size.")
+    for name in told.size:
+        if table.find(name) is None:
+            fault = table.unknown_column(name) if not name.isdigit() else "It takes no number."
+            raise DataError(f"--size names the column of the population's sizes. {fault}")
+    strata, size = ([*dict.fromkeys(map(table.resolve, own))] for own in (told.strata, told.size))
+    if told.weight:
+        return Told(strata, size, table.resolve(told.weight), "sample")
+    return replace(told, strata=strata, size=size)
+
+
+def _of_kind(columns: Columns, told: Told) -> Guess:
+    assert told.kind is not None
+    if (guessed := _GUESSERS[told.kind](columns, told)) is None:
+        raise DataError(
+            f"{columns.table.source} cannot be read as {told.kind} without {_NEEDS[told.kind]}."
+            f" Its columns are {listing(columns.table.columns)}."
+        )
+    return guessed
+
+
+def _of_any_kind(columns: Columns, told: Told) -> Guess:
+    table = columns.table
+    if guessed := as_clusters(columns, told) or _strata_or_sample(columns, told):
+        return guessed
+    if told.size:
+        raise DataError(
+            f"{table.source}: with {listing(told.size)} as sizes, strata need {_NEEDS['strata']},"
+            f" and a sample needs {_NEEDS['sample']}."
+        )
+    if doubt := _doubt(columns, told):
+        raise DataError(f"{table.source}: what is each row? {doubt} {_ANSWERS}")
+    return as_frame(columns, told)
+
+
+def _strata_or_sample(columns: Columns, told: Told) -> Guess | None:
+    """Strata may share a size by chance, but they have no measured variable beside it."""
+    sample = as_sample(columns, told)
+    if sample is not None and sample.keys["variables"] and not summaries(columns):
+        return sample
+    return as_strata(columns, told) or (sample if told.size else None)
+
+
+def _doubt(columns: Columns, told: Told) -> str | None:
+    """Why the table may not be a frame."""
+    table, rows = columns.table, len(columns.table)
+    if table.find("DOM") and table.find("CV1"):
+        return None
+    title = names.plain(PurePath(table.source).stem)
+    if re.search(r"pilot|(^|_)sample($|_)", title) and "frame" not in title:
+        return "Its name suggests a sample, but no column gives the population's sizes."
+    if weight := named(names.ANY_WEIGHT, columns.within(ranges.POSITIVE)):
+        return f"The column {weight!r} may be a design weight, or a variable."
+    if told.strata:
+        return (
+            f"{listing(told.strata)} labels each row."
+            if columns.count(told.strata) == rows
+            else None
+        )
+    groups = [c for c in columns.categories([]) if c not in columns.numbers or columns.is_coded(c)]
+    is_crossed = bool(groups) and columns.count(groups[:3]) == rows <= MOST_STRATA
+    is_labelled = not groups and rows <= MOST_STRATA and rows in columns.distinct.values()
+    if is_crossed or (is_labelled and (rows < _FEW_ROWS or summaries(columns))):
+        return f"Its {counted(rows, 'row')} may be strata, but no column is plainly their size."
+    return None

@@ -1,0 +1,150 @@
+"""Tables whose rows are strata or clusters."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from convalloc.errors import DataError
+from convalloc.population.numbering import GROUP
+from convalloc.problem_files.guessing import names
+from convalloc.problem_files.guessing.columns import Columns, Guess, Told
+from convalloc.problem_files.guessing.names import named, plain
+from convalloc.tables import ranges
+
+# A longer table with no standard deviations is more likely a frame.
+MOST_STRATA = 300
+_SPREADS = ("sd", "variance", "cv")
+
+
+def summaries(columns: Columns) -> dict[str, dict[str, Any]]:
+    """Variables from columns such as `sd`, `sales_mean`, `mean_sales`, `S1` and `p_smokers`."""
+    found: dict[str, dict[str, str]] = {}
+    shares = columns.within(ranges.SHARE)
+    has_s1 = named("s1", columns.numbers)
+    for column in columns.numbers:
+        for key, word in names.SUMMARIES.items():
+            pattern = rf"(?:{word})(?:_(?:of_)?(.+)|(\d+))?|(.+?)_(?:{word})"
+            match = re.fullmatch(pattern, plain(column))
+            # Beside S1, S2 is the second variable's sd. Alone, var1 and var2 are just variables.
+            is_numbered = bool(match and (match[2] or (has_s1 and plain(column) == "s2")))
+            if key == "variance" and is_numbered:
+                continue
+            if match and (key != "proportion" or column in shares):
+                name = match[1] or match[3] or f"y{match[2] or ''}"
+                found.setdefault("y" if name == "h" else name, {}).setdefault(key, column)
+                break
+    # Beside one named variable, a bare `sd` or `mean` belongs to it.
+    if len(found) == 2 and "y" in found:
+        [other] = [keys for name, keys in found.items() if name != "y"]
+        if len(other.keys() & {"mean", *_SPREADS}) == 1 and other.keys().isdisjoint(found["y"]):
+            other |= found.pop("y")
+    return {name: own for name, keys in found.items() if (own := _usable(keys))}
+
+
+def _usable(keys: dict[str, str]) -> dict[str, str]:
+    """One way to state the spread, with what goes with it."""
+    spreads = [key for key in _SPREADS if key in keys and (key != "cv" or "mean" in keys)]
+    if not spreads and "proportion" not in keys:
+        return {}
+    kept = ("mean", spreads[0], "deff") if spreads else ("proportion", "deff")
+    return {key: column for key, column in keys.items() if key in kept}
+
+
+def as_clusters(columns: Columns, told: Told) -> Guess | None:
+    """A list of clusters has their codes, their sizes, and something to group them by."""
+    others = [column for column in columns.distinct if column not in (*told.strata, *told.size)]
+    code = named(names.CLUSTER, others)
+    if code is None and told.kind:
+        code = max(others, key=columns.distinct.__getitem__, default=None)
+    counts = [column for column in columns.within(ranges.COUNT_OR_ZERO) if column != code]
+    size = told.size[0] if told.size else named(names.CLUSTER_SIZE, counts)
+    if code is None or size is None or len(told.size) > 1 or (summaries(columns) and not told.kind):
+        return None
+    groups = columns.categories([code, size, *columns.fieldwork.values()])
+    strata = told.strata or [c for c in (named(names.STRATUM, columns.distinct), *groups) if c][:1]
+    if not strata or columns.count([*strata, code]) < len(columns.table):
+        return None
+    keys = {"strata": strata, "size": size, **columns.fieldwork}
+    return Guess("cells", keys, list(dict.fromkeys([*strata, *groups])), clusters={"id": code})
+
+
+def as_strata(columns: Columns, told: Told) -> Guess | None:
+    table = columns.table
+    variables = {
+        name: keys
+        for name, keys in summaries(columns).items()
+        if not {*keys.values()} & {*told.size}
+    }
+    sizes = told.size or _sizes(columns, variables, told)
+    variables = {name: keys for name, keys in variables.items() if not {*keys.values()} & {*sizes}}
+    taken = {*columns.fieldwork.values(), *(c for own in variables.values() for c in own.values())}
+    if not sizes:
+        return None
+    ids = row_labels(columns, told.strata, taken | set(sizes))
+    if not ids and any({"mean", "sd"} <= own.keys() for own in variables.values()):
+        raise DataError(
+            f"{table.source} looks like a table of strata, but its rows have no labels of their"
+            " own. Add a column that labels them, or name the columns that do with --strata."
+        )
+    if not ids:
+        return None
+    keys = {"id": ids if len(ids) > 1 else ids[0], "size": sizes if len(sizes) > 1 else sizes[0]}
+    fieldwork = dict(columns.fieldwork)
+    if any(is_only_a_weight(columns, size) for size in sizes):
+        fieldwork.pop("take_all", None)
+        fieldwork["finite_population"] = False  # type: ignore[assignment]
+    groups = [GROUP] * (len(sizes) > 1) + columns.categories(taken | set(sizes))
+    return Guess("strata", keys | fieldwork, groups, variables)
+
+
+def is_only_a_weight(columns: Columns, size: str) -> bool:
+    values = columns.numbers.get(size, np.zeros(1))
+    return bool((values % 1 > 0).any() or named(f"{names.AREA}|{names.SHARE_OF_WHOLE}", [size]))
+
+
+def _sizes(columns: Columns, variables: dict[str, dict[str, Any]], told: Told) -> list[str]:
+    """The column of sizes, or one for each part of the population. Empty if none is likely."""
+    table, is_short = columns.table, len(columns.table) <= MOST_STRATA
+    taken = {*columns.fieldwork.values(), *(c for own in variables.values() for c in own.values())}
+    free = [c for c in columns.within(ranges.NON_NEGATIVE) if c not in (*taken, *told.strata)]
+    counts = [column for column in columns.within(ranges.COUNT_OR_ZERO) if column in free]
+    if "N" in free:
+        return ["N"]
+    is_summarised = bool(variables) or told.kind == "strata"
+    if is_summarised or len(table.columns) == 2:
+        weights = f"{names.SIZE}|{names.COUNTED}|{names.AREA}|{names.SHARE_OF_WHOLE}"
+        size = named(names.SIZE, counts) or named("n", counts)
+        if size := size or (named(weights, free) if is_short else None):
+            return [size]
+    if any(len(own) > 1 for own in variables.values()) and (amounts := columns.amounts(counts)):
+        return [max(amounts, key=lambda column: columns.numbers[column].sum())]
+    if not is_short:
+        return []
+    parts = [column for column in counts if named(names.PART, [column])]
+    others = [c for c in free if c not in parts and not named("total|all|sum", [c])]
+    if len(parts) > 1 and not columns.amounts(others):
+        return parts
+    wholes = [c for c in columns.within(ranges.SHARE) if abs(columns.numbers[c].sum() - 1) < 2e-3]
+    if is_summarised and len(wholes) == 1 and (wholes[0] in free or len(variables) > 1):
+        return wholes
+    amounts = columns.amounts(free)
+    return amounts if told.kind == "strata" and len(amounts) == 1 else []
+
+
+def row_labels(columns: Columns, stated: list[str], taken: set[str]) -> list[str]:
+    """The fewest likely columns that tell all rows apart; none if no such columns do."""
+    rows = len(columns.table)
+    if stated:
+        return stated if columns.count(stated) == rows else []
+    labels = [column for column in columns.distinct if column not in taken]
+    labels.sort(key=lambda column: (not named(names.STRATUM, [column]), column in columns.numbers))
+    # An amount that happens to differ in every row is no label.
+    labels = [
+        c
+        for c in labels
+        if c not in columns.numbers or (columns.numbers[c] % 1 == 0).all() or columns.is_coded(c)
+    ]
+    choices = (labels[:count] for count in range(1, len(labels) + 1))
+    ids = next((own for own in choices if columns.count(own) == rows), [])
+    return ids[-1:] if ids and columns.distinct[ids[-1]] == rows else ids

@@ -1,0 +1,100 @@
+"""Of many optima, the one nearest to given proportions.
+
+At the optimum's multipliers, a variable is *flat* if the Lagrangian has no slope or curve in it.
+The other variables have one optimal value. The optima are the points that change only flat ones,
+keep every priced row where it is, and break no other row.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.sparse.csgraph import structural_rank
+
+from convalloc._arrays import Flags, Floats, as_matrix
+from convalloc.errors import SolveError
+from convalloc.solving.certificate import relative_gap
+from convalloc.solving.lagrangian import WeightedSum
+from convalloc.solving.optima.optimum import Settings
+from convalloc.solving.optima.solve import solve
+from convalloc.solving.program import Functions, Program, Solution
+from convalloc.solving.shape import Shape
+from convalloc.solving.terms import Terms
+
+# A part of the Lagrangian that is worth less than this share of the objective is only rounding.
+_NOTHING = 1e-9
+_MOST_DENSE = 500
+
+
+@dataclass(frozen=True, eq=False)
+class Undetermined:
+    solution: Solution
+    # The variables that the objective leaves open.
+    flat: Flags
+
+
+def nearest_in_proportion(
+    program: Program, found: Solution, proportions: Floats, settings: Settings
+) -> Undetermined | None:
+    """None if the optimum is the only one. `proportions` are of the first variables."""
+    x, goals, count = found.x, len(program.objective.shape), len(program.rows.shape)
+    if program.objective.raw or found.multipliers.rows[count:].any():
+        return None
+    shape, weights = program.stacked, program.by_kind(found.multipliers)[0]
+    size = float(program.objective.magnitudes(x).max())
+    is_priced = np.abs(weights) * shape.magnitudes(x) > _NOTHING * size
+    lagrangian = WeightedSum.of(shape, weights * is_priced)
+    is_level = np.abs(lagrangian.linear) <= _NOTHING * shape.gross_slopes(weights * is_priced)
+    flat = is_level & ~(lagrangian.pull(np.maximum(x, 1e-9)) > 0) & (program.lower < program.upper)
+    shares = np.pad(proportions / proportions.sum(), (0, len(x) - len(proportions)))
+    if not (flat & (shares > 0)).any() or not _has_room(shape, is_priced, flat):
+        return None
+
+    # `(n - t)^2 / n`, up to a constant, for the proportional sizes t of the same total.
+    wanted = shares * x[: len(proportions)].sum()
+    terms = Terms.reciprocals(np.full(len(x), np.inf))
+    distance = Shape(
+        np.zeros(1), as_matrix([1.0 * (flat & (shares > 0))]), as_matrix([wanted**2 * flat]), terms
+    )
+    values = shape.values(x)
+    limits = np.concatenate([np.full(goals, values[:goals].max()), program.limit[:count]])
+    limits = np.where(is_priced, values, np.maximum(limits, values))
+    is_equal = np.pad(program.equal[:count], (goals, 0)) | (is_priced & ~shape.curved)
+    # A row that no flat variable is in stays as it is.
+    kept = np.flatnonzero(shape.involved() @ (1.0 * flat) > 0)
+    among_optima = Program(
+        Functions(distance.pruned()),
+        Functions(shape.take(kept), program.rows.raw),
+        np.concatenate([limits[kept], program.limit[count:]]),
+        np.concatenate([is_equal[kept], program.equal[count:]]),
+        np.full(len(kept) + len(program.limit) - count, np.inf),
+        np.where(flat, program.lower, x),
+        np.where(flat, program.upper, x),
+    )
+    try:
+        nearest = solve(among_optima, replace(settings, route="auto", prefer_dual=True))
+    except SolveError:
+        return None
+    if not isinstance(nearest, Solution):
+        return None
+    stated = program.given(nearest.own)
+    value, violation = stated.value(nearest.x), stated.violation(nearest.x)
+    gap = relative_gap(stated, nearest.x, value, found.bound)
+    moved = replace(found, x=nearest.x, own=nearest.own, value=value, violation=violation, gap=gap)
+    is_tight = np.abs(shape.values(nearest.x) - limits) <= _NOTHING * shape.magnitudes(nearest.x)
+    is_inside = flat & (nearest.x > program.lower) & (nearest.x < program.upper)
+    has_moved = not np.allclose(nearest.x[shares > 0], x[shares > 0], 1e-6, 1e-6)
+    if moved.certified and (has_moved or _has_room(shape, is_tight, is_inside & (shares > 0))):
+        return Undetermined(moved, flat)
+    return None
+
+
+def _has_room(shape: Shape, held: Flags, flat: Flags) -> bool:
+    """Whether the flat variables can move while these rows keep their values."""
+    slopes = shape.take(np.flatnonzero(held)).jacobian(np.ones(len(flat)))[:, np.flatnonzero(flat)]
+    slopes = as_matrix(slopes)
+    slopes.eliminate_zeros()
+    if flat.sum() > (structural_rank(slopes) if slopes.nnz else 0):
+        return True
+    # Rows may also repeat each other, as a size that is both the objective and a limit does.
+    count = int(flat.sum())
+    return 0 < count <= _MOST_DENSE and int(np.linalg.matrix_rank(slopes.toarray())) < count

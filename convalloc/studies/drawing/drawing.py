@@ -1,0 +1,177 @@
+"""Draw the sample."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from convalloc._arrays import Floats, Ints
+from convalloc._words import counted
+from convalloc.errors import DataError, InputError, listing, unknown
+from convalloc.model.compiled import Compiled
+from convalloc.population.designs.listed_clusters import ListedClusters
+from convalloc.population.designs.two_stage import COUNT_GIVES_NO_DRAW, TwoStage
+from convalloc.population.grouping import By
+from convalloc.population.population import Population
+from convalloc.population.strata import Strata
+from convalloc.population.totals.rows import drop_totals
+from convalloc.problem.inside import compiled_of
+from convalloc.problem.problem import Problem
+from convalloc.problem.result import Result
+from convalloc.studies.comparison.comparison import Comparison
+from convalloc.studies.drawing.options import Picking
+from convalloc.studies.drawing.sample_table import sample_table
+from convalloc.studies.drawing.sizes import Sizes
+from convalloc.studies.rules import Rule, as_problem
+from convalloc.tables.table import Table
+
+
+def draw(
+    design: Result | Problem | Strata | Comparison,
+    *,
+    seed: int | None = None,
+    allocation: Any = None,
+    frame: Any = None,
+    rule: Rule | str | None = None,
+    size: float | None = None,
+    random_numbers: str | None = None,
+    start: float = 0.0,
+    sort: By = None,
+    reserve: int | str | None = None,
+) -> pd.DataFrame:
+    """A simple random sample of exactly `n_integer` units from each stratum, in frame order.
+
+    It has the frame's columns and `stratum`, `stratum_size`, `stratum_sample`,
+    `inclusion_probability` and `design_weight`. A top-up of marked units also has `new`.
+
+    In two stages, clusters are drawn first, in proportion to size. The sample then also has
+    `cluster`, `cluster_size`, `take`, `certain`, `cluster_probability`, `unit_probability`,
+    `variance_stratum` and `psu`. With only a list of clusters, it has a row for each drawn cluster.
+
+    Args:
+        design: A result, a problem to solve first, or a comparison. Strata will do with an
+            `allocation` or a `rule`.
+        seed: With the same seed and frame, a larger simple random sample contains a smaller one.
+        allocation: Other whole sizes, as for `Problem.evaluate`.
+        frame: The units, if the strata came from a table or a sample.
+        rule: A classical rule to draw by, or the name of one of a comparison's designs.
+        size: The units that the rule shares. The whole sizes add up to exactly this.
+        random_numbers: A column of permanent random numbers from 0 to 1, in place of a seed.
+        start: The point from which those numbers are taken, upwards and then from 0.
+        sort: The column, or columns, along which to draw systematically.
+        reserve: How many replacements to rank in each stratum, or their share, as "20%". They
+            have their rank in the column `reserve`, and no weight.
+    """
+    picking = Picking(seed, random_numbers, start, sort, reserve)
+    if isinstance(design, Result | Comparison):
+        is_own = allocation is None and (rule is None or isinstance(design, Comparison))
+        design, allocation = design.problem, design if is_own else allocation
+    if not isinstance(design, Problem | Strata):
+        raise InputError(f"Expected a Result, a Problem or Strata, got {type(design).__name__}.")
+    if isinstance(design, Strata) and allocation is None and rule is None:
+        raise InputError("Give an allocation to draw, or a problem or result that has one.")
+    return draw_with_notices(as_problem(design), Sizes(allocation, rule, size), picking, frame)[0]
+
+
+def draw_with_notices(
+    problem: Problem, sizes: Sizes, picking: Picking, frame: Any
+) -> tuple[pd.DataFrame, list[str]]:
+    compiled = compiled_of(problem)
+    design, population, kept = compiled.design, compiled.population, compiled.existing_units
+    listed = design if isinstance(design, ListedClusters) else None
+    if isinstance(design, TwoStage):
+        if listed is None:
+            raise InputError(COUNT_GIVES_NO_DRAW)
+        picking.refuse_two_stages(kept is not None)
+    if kept is not None and (frame is not None or population.pilot is not None):
+        raise InputError(
+            "The existing units are marked in the problem's own frame. Draw from that."
+        )
+    has_units = frame is not None or population.unit_values is not None
+    table, stratum_of = (
+        (listed.listing.table, None) if listed and not has_units else _units(population, frame)
+    )
+    if sizes.allocation is None and sizes.rule is None:
+        sizes = replace(sizes, allocation=problem.solve())
+    x, notices = sizes.point(problem)
+    n = design.units(x)
+    if kept is not None:
+        _require_room(compiled, n)
+
+    lottery, own_names = picking.lottery(table, n, kept), {"stratum": population.cells.id_columns}
+    if listed is not None:
+        own_names["cluster"] = (listed.listing.id_column,)
+    if stratum_of is not None:
+        drawn = design.draw(table, stratum_of, x, lottery)
+    else:
+        assert listed is not None
+        drawn = listed.draw_clusters(x, lottery)
+    shares = {name for own in population.categories.values() for name in own}
+    numeric = tuple(name for name in population.unit_values or () if name not in shares)
+    sample = sample_table(table, drawn, own_names, numeric if frame is None else ())
+    of_the_frame = [] if frame is None else table.notices
+    return sample, [*of_the_frame, *notices, *_cautions(compiled, n)]
+
+
+def _require_room(compiled: Compiled, n: Floats) -> None:
+    assert compiled.existing is not None
+    if (n < compiled.existing).any():
+        at = int(np.argmax(n < compiled.existing))
+        raise InputError(
+            f"Stratum {compiled.population.labels[at]!r} has {compiled.existing[at]:,.0f} existing"
+            f" units, more than the {n[at]:,.0f} to draw. Raise its size."
+        )
+
+
+def _cautions(compiled: Compiled, n: Floats) -> list[str]:
+    found = []
+    if len(empty := compiled.population.labels[n == 0]):
+        found.append(
+            f"No unit was drawn from {counted(len(empty), 'stratum', 'strata')}"
+            f" ({listing(empty, 3)}), so the weights add up to less than the population."
+        )
+    if compiled.existing_units is not None:
+        found.append(
+            f"The {compiled.existing_units.sum():,} existing units are kept, and the column new"
+            " marks the others. The weights hold if the kept units were a simple random sample in"
+            " each stratum."
+        )
+    elif compiled.existing is not None and isinstance(compiled.design, TwoStage):
+        found.append("This is a new sample of the whole size. It keeps no earlier clusters.")
+    elif compiled.existing is not None:
+        found.append(
+            "This is the whole sample. It contains the existing one only if that was drawn from"
+            " the same frame with the same seed."
+        )
+    return found
+
+
+def _units(population: Population, frame: Any) -> tuple[Table, Ints]:
+    if frame is None:
+        if population.unit_values is None:
+            raise InputError(
+                "These strata are summaries, with no units to draw. Give the frame"
+                " (on the command line, with --frame)."
+            )
+        return population.cells.table, population.cells.stratum_of
+    if not population.cells.is_finite:
+        raise InputError("With finite_population = false, the sizes count no units to draw from.")
+    table = Table(frame)
+    if len(table) > population.size.sum():
+        drop_totals(table, population.cells.id_columns, None)
+    codes, labels = table.codes(population.cells.id_columns)
+    places = pd.Index(population.labels, dtype=object).get_indexer(pd.Index(labels, dtype=object))
+    if (places < 0).any():
+        raise DataError(
+            f"{table.source}: {unknown('stratum', labels[places < 0][0], population.labels)}"
+        )
+    counts = np.bincount(places[codes], minlength=len(population))
+    if (differs := np.abs(counts - population.size) >= 0.5).any():
+        at = int(np.argmax(differs))
+        raise DataError(
+            f"{table.source}: stratum {population.labels[at]!r} has {counts[at]:,} units, but the"
+            f" design is for {population.size[at]:,.0f}. Solve again with sizes that match this"
+            " frame."
+        )
+    return table, places[codes]

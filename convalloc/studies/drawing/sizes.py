@@ -1,0 +1,80 @@
+"""The whole design to draw: an optimum's, a rule's, a compared one, or one that is given."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from convalloc._arrays import Floats
+from convalloc._words import counted
+from convalloc.errors import InputError, listing, unknown
+from convalloc.model.audit import Audit
+from convalloc.population.allocations import read_point
+from convalloc.problem.inside import compiled_of
+from convalloc.problem.problem import Problem
+from convalloc.studies.comparison.comparison import Comparison
+from convalloc.studies.gathering import in_whole_numbers
+from convalloc.studies.rules import Rule, completer, parse_rule
+from convalloc.tables import ranges
+
+
+@dataclass(frozen=True, eq=False)
+class Sizes:
+    """The arguments of `draw` by these names, and the column of a table that holds the sizes."""
+
+    allocation: Any = None
+    rule: Rule | str | None = None
+    size: float | None = None
+    column: str | None = None
+
+    def point(self, problem: Problem) -> tuple[Floats, list[str]]:
+        design, allocation = compiled_of(problem).design, self.allocation
+        if isinstance(allocation, Comparison):
+            allocation = allocation.allocation
+        is_compared = isinstance(allocation, pd.DataFrame) and {"design", "N", "n"} <= {*allocation}
+        if self.size is not None and (self.rule is None or allocation is not None):
+            raise InputError("A size goes with a rule that shares it, and with no allocation.")
+        if is_compared:
+            x = read_point(self._compared(allocation), design)
+        elif self.rule is None:
+            return read_point(allocation, design, self.column, whole=True), []
+        elif allocation is None:
+            x = completer(problem)(self._by_rule(problem))
+        elif isinstance(allocation, pd.DataFrame) and "design" in allocation:
+            raise InputError(
+                "A comparison keeps its allocations only as .json or .xlsx. Save it so."
+            )
+        else:
+            raise InputError("Give a rule or an allocation to draw, but not both.")
+        x = in_whole_numbers(problem, x)
+        broken = Audit.of(compiled_of(problem), x).broken()
+        notice = (
+            f"In whole numbers, this design breaks {counted(len(broken), 'row')} of the problem's"
+            f" limits ({listing(broken['name'].unique(), 3)})."
+        )
+        return x, [notice] * bool(len(broken))
+
+    def _by_rule(self, problem: Problem) -> Floats:
+        rule = parse_rule(self.rule) if isinstance(self.rule, str) else self.rule
+        if not isinstance(rule, Rule):
+            raise InputError(f"Expected a Rule or its name, but got {rule!r}.")
+        if self.size is None:
+            raise InputError(f"The rule {rule.name} needs a size: the units in all.")
+        if problem.quota != 1:
+            raise InputError("A rule's sizes are not multiples of a quota. Leave the quota out.")
+        size = ranges.POSITIVE.check(self.size, "The size")
+        whole = ranges.COUNT.check(
+            round(size) if abs(size - round(size)) < 1e-12 * size else size, "The size"
+        )
+        return rule.allocate(problem, whole).reindex(problem.strata.labels).to_numpy()
+
+    def _compared(self, table: pd.DataFrame) -> pd.DataFrame:
+        names = list(table["design"].unique())
+        if self.rule is None and len(names) > 1:
+            raise InputError(f"This compares the designs {listing(names)}. Name one as the rule.")
+        wanted = names[0] if self.rule is None else self.rule
+        if wanted not in names and isinstance(wanted, str) and ":" in wanted:
+            wanted = parse_rule(wanted)
+        if (name := wanted.describe() if isinstance(wanted, Rule) else wanted) not in names:
+            raise InputError(unknown("design", name, names))
+        return table[table["design"] == name]

@@ -1,0 +1,170 @@
+"""Sizes that are areas, shares, zero or side by side; margins; and optima that are not unique."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.stats import t
+
+import convalloc as ca
+
+MAP = pd.DataFrame(
+    {"class": list("abcd"), "W": [0.02, 0.015, 0.32, 0.645], "p": [0.7, 0.6, 0.9, 0.95]}
+)
+ACCURACY = {"accuracy": ca.Variable(proportion="p")}
+STANDS = pd.DataFrame(
+    {"stand": list("abc"), "N": [144, 164, 142], "m": [6.0, 12.3, 13.7], "s": [1.6, 2.1, 2.8]}
+)
+
+
+def least(strata, limit, **keys):
+    return ca.Problem(strata, minimize=ca.SampleSize(), subject_to={"it": limit}, **keys).solve()
+
+
+def mapped(scale=1.0, **keys):
+    keys = {"variables": ACCURACY, "finite_population": False} | keys
+    return ca.Strata(MAP.assign(W=MAP.W * scale), id="class", size="W", **keys)
+
+
+def stands(table=STANDS, **keys):
+    return ca.Strata(table, id="stand", size="N", variables={"y": ("m", "s")}, **keys)
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1, 100, 900_000.5, 1e13])
+def test_areas_or_shares_give_the_published_size(scale):
+    result = least(mapped(scale), ca.SE() <= 0.01)
+    assert result.sample_size == pytest.approx((MAP.W @ np.sqrt(MAP.p * (1 - MAP.p)) / 0.01) ** 2)
+    # Olofsson et al. (2014), section 5.1.1.
+    assert result.integer.sample_size == 641
+
+
+def test_a_fractional_size_names_the_key():
+    with pytest.raises(ca.DataError, match="finite_population = false"):
+        mapped(finite_population=True)
+
+
+def test_a_population_without_end_has_no_census():
+    with pytest.raises(ca.InputError, match="taken whole"):
+        mapped(take_all=True)
+    with pytest.raises(ca.InputError, match="Limit its size or its cost"):
+        ca.Problem(mapped(), minimize=ca.Variance()).solve()
+    assert least(mapped(), ca.SE() <= 0).status == "infeasible"
+
+
+def test_areas_in_two_stages_give_the_textbook_take():
+    variables = {"accuracy": ca.Variable(proportion="p", icc=0.1)}
+    strata = mapped(variables=variables, clusters=ca.Clustering(cost=16))
+    result = ca.Problem(strata, minimize=ca.Cost(), subject_to={"se": ca.SE() <= 0.005}).solve()
+    assert result.allocation["take"].to_numpy() == pytest.approx(np.sqrt(16 * 0.9 / 0.1), rel=1e-5)
+
+
+def with_empty():
+    empty = pd.DataFrame({"stand": ["z"], "N": [0], "zone": ["sea"]})
+    table = STANDS.assign(zone="land")
+    return stands(pd.concat([table[:1], empty, table[1:]]), cost={"a": 1, "z": 1, "b": 1, "c": 1})
+
+
+def test_an_empty_stratum_stays_in_every_answer():
+    limits = {"a": 0.05, "z": 0.05, "b": 0.04, "c": 0.03}
+    result = least(with_empty(), ca.CV(by="stratum") <= limits)
+    del limits["z"]
+    plain = least(stands(), ca.CV(by="stratum") <= limits)
+    assert result.n.to_dict() == pytest.approx({"z": 0} | plain.n.to_dict())
+    assert any("the size is 0 in 1 stratum ('z')" in notice for notice in result.notices)
+    problem = result.problem
+    tables = [
+        result.allocation,
+        problem.evaluate(result.allocation).allocation,
+        problem.evaluate(result).allocation,
+        ca.what_if(problem, {"min_n": 30}).allocation,
+    ]
+    for table in tables:
+        assert list(table["stratum"]) == ["a", "z", "b", "c"]
+        assert not table.iloc[1, 1:].any()
+    for study in (ca.compare(problem, ["proportional"]), ca.sweep(problem, {"min_n": [2, 30]})):
+        own = study.allocation[study.allocation["stratum"] == "z"]
+        assert len(own) == 2 and not own["n"].any()
+
+
+def test_a_filter_may_name_an_empty_group():
+    result = least(with_empty(), ca.CV(by="zone", where={"zone": ["land", "sea"]}) <= 0.03)
+    assert result.sample_size == pytest.approx(least(stands(), ca.CV() <= 0.03).sample_size)
+
+
+def test_sizes_that_are_all_zero_are_refused():
+    with pytest.raises(ca.DataError, match="every size is 0"):
+        stands(STANDS.assign(N=0))
+
+
+def test_several_columns_of_sizes_make_a_stratum_each():
+    wide = {"region": ["n", "s", "Total"], "hosts": [400, 900, 1300], "guests": [70, 0, 70]}
+    strata = ca.Strata(
+        wide, id="region", size=["hosts", "guests"], variables={"p": {"proportion": 0.5}}
+    )
+    assert dict(zip(strata.labels, strata.size, strict=True)) == {
+        "n / hosts": 400,
+        "n / guests": 70,
+        "s / hosts": 900,
+    }
+    assert list(strata.domains("group").size) == [1300, 70]
+    with pytest.raises(ca.DataError, match=r"column 'guests', stratum 's'"):
+        ca.Strata(wide | {"guests": [70, -1, 69]}, id="region", size=["hosts", "guests"])
+
+
+def test_a_relative_margin_is_a_multiple_of_the_cv():
+    margin = least(stands(), ca.MarginOfError(relative=True) <= "5%")
+    assert margin.sample_size == pytest.approx(
+        least(stands(), ca.CV() <= 0.05 / 1.959963985).sample_size
+    )
+    with pytest.raises(ca.InputError, match="relative = true"):
+        least(stands(), ca.MarginOfError() <= "5%")
+
+
+@pytest.mark.parametrize(
+    ("cv", "confidence"), [(0.1, 0.95), (0.2, 0.9), (0.35, 0.99), (0.8, 0.95), (1.1, 0.9)]
+)
+def test_students_t_gives_the_least_size_that_a_forester_finds_by_trial(cv, confidence):
+    variables = {"y": ca.Variable(mean=1, cv=cv)}
+    strata = ca.Strata({"h": ["all"], "N": [500]}, id="h", size="N", variables=variables)
+    margin = ca.MarginOfError(relative=True, distribution="t", confidence=confidence)
+    n = np.arange(2, 500)
+    reached = t.ppf((1 + confidence) / 2, n - 1) * cv * np.sqrt(1 / n - 1 / 500)
+    result = least(strata, margin <= 0.1)
+    assert result.integer.sample_size == n[np.argmax(reached <= 0.1)]
+    assert result.integer.constraints["value"].iloc[0] == pytest.approx(
+        reached[reached <= 0.1][0], rel=1e-6
+    )
+
+
+def test_students_t_loses_a_degree_of_freedom_to_each_stratum():
+    result = least(stands(), ca.MarginOfError(distribution="t") <= 1.2)
+    grid = np.stack(np.meshgrid(*[np.arange(2, 14)] * 3), axis=-1).reshape(-1, 3)
+    shares = (STANDS.N / 450).to_numpy()
+    variances = (1 / grid - 1 / STANDS.N.to_numpy()) @ (shares * STANDS.s) ** 2
+    meets = t.ppf(0.975, grid.sum(axis=1) - 3) * np.sqrt(variances) <= 1.2
+    assert not result.constraints["tied"].any()
+    assert result.integer.sample_size == grid.sum(axis=1)[meets].min()
+
+
+def is_called_undetermined(result):
+    return any("undetermined" in notice for notice in result.notices)
+
+
+def test_a_fixed_size_is_shared_in_proportion():
+    result = least(stands(), ca.SampleSize() == 100)
+    assert result.n.to_numpy() == pytest.approx(100 * STANDS.N / 450, rel=1e-6)
+    assert list(result.integer.n) == [32, 36, 32]
+    assert is_called_undetermined(result)
+
+
+def test_an_undetermined_optimum_keeps_its_other_limits():
+    limits = {"size": ca.SampleSize() >= 100, "first": ca.SampleSize(where={"stand": "a"}) >= 49}
+    result = ca.Problem(stands(), minimize=ca.SampleSize(), subject_to=limits).solve()
+    assert result.n.to_numpy() == pytest.approx([49, 51 * 164 / 306, 51 * 142 / 306], rel=1e-6)
+    assert is_called_undetermined(result)
+
+
+@pytest.mark.parametrize(
+    "limit", [ca.CV() <= 0.03, ca.SampleSize(by="stratum") >= 9, ca.CV(by="stratum") <= 0.1]
+)
+def test_a_single_optimum_has_no_such_notice(limit):
+    assert not is_called_undetermined(least(stands(), limit))
