@@ -2,8 +2,8 @@
 
 `t sqrt(V) <= L` is `z^2 V <= L^2 (z / t)^2`, and `(z / t)^2` is concave in the degrees of freedom,
 apart from the first few at a high confidence. So it is the least of some lines, which meet it at
-every whole number up to 100, and miss it by about a millionth beyond. Between whole numbers, and at
-those first few, the lines ask for a little more.
+every whole number up to 100, and miss it by about a millionth beyond. At those first few, the lines ask
+for more. Less than one degree of freedom gives no interval.
 """
 
 from statistics import NormalDist
@@ -17,6 +17,7 @@ from convalloc.population.designs.two_stage import TwoStage
 from convalloc.population.grouping import Grouping
 
 _FREEDOMS = np.concatenate([np.arange(1.0, 100), np.round(np.linspace(0.1, 1e-3, 199) ** -2)])
+_FALLS_WITHIN = 0.01
 
 
 def squared_shrinkage(design: SamplingDesign, grouping: Grouping, confidence: float, x: Any) -> Any:
@@ -32,7 +33,10 @@ def squared_shrinkage(design: SamplingDesign, grouping: Grouping, confidence: fl
             np.where(design.has_two_stages, 1, rates),
         )
     drawn = as_matrix(scale_columns(grouping.shares, rates) @ design.picking(places).linear)
-    freedom = drawn @ x - np.maximum(grouping.shares.sum(axis=1), 1.0)
+    strata = np.maximum(grouping.shares.sum(axis=1), 1.0)
+    # Strata of one unit are taken whole, and need no degree of freedom.
+    is_census = design.population.cells.is_finite & (grouping.size <= strata)
+    freedom = drawn @ x - (strata - is_census)
     heights, slopes = _lines(confidence)
     lines = cp.reshape(freedom, (len(grouping), 1), order="C") @ slopes[None] + heights[None]
     return nonneg_wrap(cp.min(lines, axis=1))
@@ -45,4 +49,7 @@ def _lines(confidence: float) -> tuple[Floats, Floats]:
     values = (NormalDist().inv_cdf(level) / t.ppf(level, _FREEDOMS)) ** 2
     slopes = np.append(np.diff(values) / np.diff(_FREEDOMS), 0.0)
     concave = slice(int(np.argmax(slopes)), None)
-    return (values - slopes * _FREEDOMS)[concave], slopes[concave]
+    # One more line falls from the first degree of freedom to zero.
+    fall = max(values[0] / _FALLS_WITHIN, slopes.max())
+    heights = np.append((values - slopes * _FREEDOMS)[concave], values[0] - fall)
+    return heights, np.append(slopes[concave], fall)

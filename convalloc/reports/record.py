@@ -42,7 +42,8 @@ def problem_lines(record: dict[str, Any]) -> Lines:
 
 def population(record: dict[str, Any]) -> str:
     data = record["data"]
-    return f"{counted(data['units'], 'unit')} in {counted(data['strata'], 'stratum', 'strata')}"
+    strata = counted(data["strata"], "stratum", "strata")
+    return strata if data["units"] is None else f"{counted(data['units'], 'unit')} in {strata}"
 
 
 def source_lines(record: dict[str, Any]) -> Lines:

@@ -43,3 +43,12 @@ def test_an_unchanged_copy_is_not_in_the_way():
 def test_an_unknown_name(capsys):
     assert run(["example", "../retial"]) == 2
     assert "Did you mean 'retail'" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "name", ["forest-pilot", "map-accuracy", "needs-assessment", "schools-estimates"]
+)
+def test_a_saved_design_meets_its_limits(command, name):
+    problem = PROBLEMS / f"{name}.toml"
+    assert command("solve", problem, "--out", "page.html", "--out", "design.xlsx").status == 0
+    assert command("evaluate", problem, "design.xlsx").status == 0

@@ -168,3 +168,11 @@ def test_an_undetermined_optimum_keeps_its_other_limits():
 )
 def test_a_single_optimum_has_no_such_notice(limit):
     assert not is_called_undetermined(least(stands(), limit))
+
+
+def test_students_t_needs_a_degree_of_freedom_except_in_a_census():
+    strata = stands(
+        STANDS.assign(N=[1, 164, 142], s=[0, 0.01, 0.01]), response_rate={"a": 1, "b": 1, "c": 0.6}
+    )
+    result = least(strata, ca.MarginOfError(by="stratum", distribution="t", confidence=0.8) <= 1)
+    assert list(result.integer.n) == [1, 2, 4]
