@@ -2,8 +2,8 @@
 
 `t sqrt(V) <= L` is `z^2 V <= L^2 (z / t)^2`, and `(z / t)^2` is concave in the degrees of freedom,
 apart from the first few at a high confidence. So it is the least of some lines, which meet it at
-every whole number up to 100, and miss it by about a millionth beyond. At those first few, the lines ask
-for more. Less than one degree of freedom gives no interval.
+every whole number up to 100, and miss it by about a millionth beyond. At those first few, the lines
+ask for more. Less than one degree of freedom gives no interval.
 """
 
 from statistics import NormalDist
@@ -46,7 +46,7 @@ def _lines(confidence: float) -> tuple[Floats, Floats]:
     from scipy.stats import t
 
     level = (1 + confidence) / 2
-    values = (NormalDist().inv_cdf(level) / t.ppf(level, _FREEDOMS)) ** 2
+    values = np.asarray(NormalDist().inv_cdf(level) / t.ppf(level, _FREEDOMS)) ** 2
     slopes = np.append(np.diff(values) / np.diff(_FREEDOMS), 0.0)
     concave = slice(int(np.argmax(slopes)), None)
     # One more line falls from the first degree of freedom to zero.
