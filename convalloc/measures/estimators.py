@@ -231,6 +231,10 @@ class Regression(DesignBased):
     def describe(self) -> str:
         return f"regression on {', '.join(as_names(self.auxiliary, 'auxiliary'))}"
 
+    def _sampling_design(self, strata: Strata) -> SamplingDesign:
+        """Households stay households, under proportional weights."""
+        return design_of(strata)
+
     def _estimand(self, plain: Estimand) -> Estimand:
         names = as_names(self.auxiliary, "auxiliary")
         if isinstance(plain, RatioOf):

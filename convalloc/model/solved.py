@@ -7,7 +7,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
-from convalloc._arrays import Flags, Floats, largest_remainders
+from convalloc._arrays import Flags, Floats
 from convalloc._words import counted
 from convalloc.errors import InfeasibleError, InputError, SolveError
 from convalloc.model import tables
@@ -101,7 +101,8 @@ class Solved:
         where = "" if is_open.all() else f" in {counted(int(is_open.sum()), 'stratum', 'strata')}"
         return (
             f"The objective leaves the allocation undetermined{where}. Of the designs that are as"
-            " good, this is the nearest to proportional. To choose otherwise, minimise a variance.",
+            " good, the continuous one given is the nearest to proportional. To choose otherwise,"
+            " minimise a variance.",
         )
 
     @cached_property
@@ -210,15 +211,10 @@ class Solved:
 
     def _by_largest_remainders(self, found: Audit) -> Audit:
         """Where the objective does not care, the usual rounding, if that is as good."""
-        if (
-            self.open is None
-            or self.whole.step != 1
-            or self.compiled.design.width > len(found.units)
-        ):
+        if self.open is None or self.whole.step != 1:
             return found
-        x = found.x.copy()
-        x[self.open] = largest_remainders(self.solution.x[self.open], x[self.open].sum())
-        if (x > self.program.upper).any():
+        x = self.compiled.design.rounded_among(self.solution.x, found.x, self.open)
+        if (x > self.program.upper).any() or self.compiled.design.is_fitted:
             return found
         rounded = Audit.of(self.compiled, x)
         is_feasible = self.program.given(rounded.own).violation(x) <= 1e-13

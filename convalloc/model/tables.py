@@ -1,6 +1,7 @@
 """The tables of a result, in the user's labels and units."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import groupby
 from typing import Any
 
@@ -11,7 +12,7 @@ from convalloc._arrays import Flags, Floats, ratio, same_label
 from convalloc.measures.base import Formula
 from convalloc.measures.grouped import estimator_of, variables_of
 from convalloc.measures.limits import Limit
-from convalloc.measures.precision import Precision
+from convalloc.measures.precision import MarginOfError, Precision
 from convalloc.measures.small_areas import Shrinking, shrinkage
 from convalloc.model.blocks import Block, Point, bound_block
 from convalloc.model.compiled import Compiled
@@ -114,12 +115,16 @@ def _design_effects(compiled: Compiled, values: Floats, x: Floats) -> Floats:
     """For each limit on a precision: its variance over that of the same units in one stage."""
     effects, n = np.full(len(values) + len(x), np.nan), compiled.design.units(x)
     for block in compiled.blocks:
-        source = None if block.is_quotient else block.source
-        if isinstance(source, Limit) and isinstance(source.measure, Precision):
-            strata = in_one_stage(compiled.strata_under(block.scenario))
-            plain = Formula(source.measure, strata).rows().shape.values(n)
-            with np.errstate(invalid="ignore"):
-                effects[block.rows] = ratio(values[block.rows], plain, np.nan)
+        measure = block.source.measure if isinstance(block.source, Limit) else None
+        if not isinstance(measure, Precision):
+            continue
+        strata, own = compiled.strata_under(block.scenario), values[block.rows]
+        if isinstance(measure, MarginOfError) and block.is_quotient:
+            measure = replace(measure, distribution="normal")
+            own = Formula(measure, strata).rows().shape.values(x)
+        plain = Formula(measure, in_one_stage(strata)).rows().shape.values(n)
+        with np.errstate(invalid="ignore"):
+            effects[block.rows] = ratio(own, plain, np.nan)
     return effects
 
 

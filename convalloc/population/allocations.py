@@ -56,6 +56,10 @@ def read_allocation(
         and not population.cells.table.find(allocation)
     ):
         raise InputError(f"{allocation} is a file. Read it with convalloc.read_table first.")
+    if by_label.is_labelled(allocation) and population.cells.left_out:
+        for label, size in allocation.items():
+            if label_of(label) in population.cells.left_out and ranges.as_number(size):
+                raise InputError(f"{what} gives units to stratum {label!r}, whose size is 0.")
     n = population.cells.per_stratum(allocation, ranges.NON_NEGATIVE, what)
     if whole:
         # Arithmetic leaves sizes such as 76.99999999999999.
@@ -78,11 +82,11 @@ def read_existing(source: Any, population: Population) -> tuple[Floats, Flags | 
     if isinstance(source, str) and cells.size_name is None and table.find(source) is not None:
         with suppress(DataError):
             marked = table.flags(source)
-            counts = sums(cells.stratum_of, cells.counts * marked, len(population))
-            is_numeric = not np.isnan(table.parsed(table.resolve(source))[0]).any()
+            counts = sums(cells.stratum_of, cells.seen * marked, len(population))
+            words = table.data[table.resolve(source)].astype("string").str.contains(r"(?i)[tfyn]")
             # A column that has one number throughout each stratum gives the sizes themselves.
-            if not is_numeric or ((counts > 0) & (counts < population.size)).any():
-                return counts, marked
+            if words.any() or ((counts > 0) & (counts < population.size)).any():
+                return counts, None if cells.is_sample else marked
     if _is_table(source):
         source = _from_table(Table(source), population, None)
     if isinstance(source, Mapping | pd.Series):

@@ -38,6 +38,11 @@ class Estimand(ABC):
 
     name: ClassVar[str]
 
+    @property
+    def fitted(self) -> int:
+        """How many numbers of `z` are estimated from the group's own units."""
+        return 1
+
     @abstractmethod
     def values(self, parts: Parts) -> Floats:
         """The true value in each group."""
@@ -125,6 +130,10 @@ class Regressed(Estimand):
 
     name = "regression estimate"
 
+    @property
+    def fitted(self) -> int:
+        return 1 + len(self.auxiliaries)
+
     def values(self, parts: Parts) -> Floats:
         return self.plain.values(parts)
 
@@ -156,6 +165,10 @@ class Difference(Estimand):
     is_second: Flags
 
     name = "difference"
+
+    @property
+    def fitted(self) -> int:
+        return 2 * self.plain.fitted
 
     def values(self, parts: Parts) -> Floats:
         both = self.plain.values(parts.halves(self.is_second[parts.rows]))

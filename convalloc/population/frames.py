@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from convalloc._arrays import Floats, Labels, ratio, sums
+from convalloc._words import counted
 from convalloc.errors import DataError, InputError, unknown
 from convalloc.population.cells import Cells
 from convalloc.population.grouping import By, as_names
@@ -217,10 +218,11 @@ def filled_in(cells: Cells, name: str, rows: Moments) -> Moments:
         stands_in = empty | (is_alone & unseen[stratum_of])
         standing = sums(stratum_of, cells.counts * stands_in, len(sizes))
         variance[unseen] = ratio(spread * cells.divisor, standing)[unseen]
+        strata = counted(int(unseen.sum()), "stratum has", "strata have")
         cells.table.note(
-            f"{cells.table.source}, column {name!r}: {unseen.sum():,} strata have fewer than two"
-            f" values, so they take the whole {'sample' if cells.is_sample else 'frame'}'s variance"
-            " (and its mean, if they have none)."
+            f"{cells.table.source}, column {name!r}: {strata} fewer than two values, and so the"
+            f" whole {'sample' if cells.is_sample else 'frame'}'s variance (and its mean, where"
+            " there is none)."
         )
     return Moments(
         np.where(empty, mean[stratum_of], rows.mean),

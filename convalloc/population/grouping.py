@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from convalloc._arrays import Floats, Ints, Labels, Matrix, frozen, matrix
-from convalloc.errors import DataError, InputError
+from convalloc.errors import DataError, InputError, listing
 from convalloc.population.cells import EACH_STRATUM, Cells
 from convalloc.population.parts import CellValues, Parts
 from convalloc.tables.filters import picked, wanted_labels
@@ -136,7 +136,11 @@ def group_cells(cells: Cells, by: tuple[str, ...], where: Filter) -> tuple[Ints,
     for column, wanted in where:
         column_codes, known = cells.codes((column,))
         empty = cells.labels_of_empty_rows.difference(known)
-        wanted = tuple(label for label in wanted if label not in empty) or wanted
+        if empty.issuperset(wanted) and wanted:
+            raise DataError(
+                f"{table.source}: the size is 0 wherever {column} is {listing(wanted)}."
+            )
+        wanted = tuple(label for label in wanted if label not in empty)
         kept &= np.isin(column_codes, picked(table, column, known, wanted))
     if not kept.any():
         raise DataError(f"{table.source}: no unit passes the filter {dict(where)}. Widen it.")

@@ -16,6 +16,7 @@ from convalloc.population.grouping import Grouping
 
 # From fewer units, a standard deviation is commonly a quarter off.
 FEW_UNITS = 10
+_FEW_TO_ASSURE = 30
 _NORMAL_KURTOSIS = 3.0
 
 
@@ -37,14 +38,16 @@ class Pilot:
     def notices(self, grouping: Grouping) -> Iterator[str]:
         """The strata have a notice of their own, so this is for domains that cut across them."""
         codes = grouping.group_of_cell
-        is_thin = np.bincount(codes[codes >= 0]) < FEW_UNITS
+        few = FEW_UNITS if self.assurance is None else _FEW_TO_ASSURE
+        is_thin = np.bincount(codes[codes >= 0]) < few
         if grouping.cuts_strata and is_thin.any():
             which = (
                 "" if grouping.labels[0] is None else f" ({listing(grouping.labels[is_thin], 3)})"
             )
+            effect = ", so the assurance may be less than stated" * (self.assurance is not None)
             yield (
                 f"In {counted(int(is_thin.sum()), 'domain')}{which}, the variance rests on fewer"
-                f" than {FEW_UNITS} sampled units."
+                f" than {few} sampled units{effect}."
             )
 
     def allowances(self, estimand: Estimand, grouping: Grouping) -> Floats:
@@ -66,13 +69,18 @@ class Pilot:
         share = ratio(spread, by_group(spread)[group])
         overall = ratio(1.0, by_group(share**2 / freedom), 1.0)
         starving = 1 + by_group(share * (1 - share) / np.maximum(freedom - 1, 1))
-        return np.asarray(starving * overall / chi2.ppf(1 - self.assurance, overall))
+        # Residuals are smaller than errors. A whole stratum's divisor already allows for its mean.
+        units = np.bincount(grouping.group_of_cell[grouping.group_of_cell >= 0])
+        fitted = estimand.fitted - (not grouping.cuts_strata)
+        fitting = units / np.maximum(units - fitted, 1)
+        return np.asarray(starving * fitting * overall / chi2.ppf(1 - self.assurance, overall))
 
     def _by_stratum(self, estimand: Estimand, grouping: Grouping) -> tuple[Ints, Floats, Floats]:
         """For each group's strata: the group, `N S`, and the degrees of freedom of `S^2`."""
         cells, strata = self.cells, len(self.sampled)
         parts, unit = grouping.cut_by(self._units)
-        z = estimand.linearised(parts).moments
+        linearised = estimand.linearised(parts)
+        z = linearised.moments
         assert z.mean is not None
         pair_of, pairs = pd.factorize(parts.group * strata + cells.stratum_of[unit])
         group, stratum = np.divmod(pairs, strata)
@@ -88,7 +96,8 @@ class Pilot:
             average((z.mean - mean[pair_of]) ** k) + outside * mean**k for k in (2, 4)
         )
         # Heavy tails make a variance less certain. A small sample seldom shows light ones truly.
-        kurtosis = np.maximum(ratio(fourth, second**2), _NORMAL_KURTOSIS)
+        normal = _NORMAL_KURTOSIS / (1 - outside * linearised.is_centred)
+        kurtosis = np.maximum(ratio(fourth, second**2), normal)
         freedom = 2 * n / (kurtosis - (n - 3) / (n - 1))
         second += average(z.squares / parts.size)
         return group, size * np.sqrt(second * n / (n - 1)), freedom

@@ -35,6 +35,8 @@ class Population:
     unit_values: Mapping[str, Floats] | None = None
     # In two stages: the intraclass correlations of the variables that state one.
     iccs: Mapping[str, Floats] = field(default_factory=dict)
+    # The ratios that take their numerator's.
+    borrowing_iccs: frozenset[str] = frozenset()
     # As in `CellValues`.
     correlations: Mapping[frozenset[str], Floats] | None = None
     ratios: Mapping[str, RatioOf] = field(default_factory=dict)

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from convalloc._arrays import Floats
+from convalloc._arrays import Floats, sums
 from convalloc._words import counted, number
 from convalloc.errors import DataError, InputError, listing
 from convalloc.population.cells import EACH_STRATUM, Cells, PerStratum
-from convalloc.population.frames import Wanted
+from convalloc.population.frames import Units, Wanted
 from convalloc.population.grouping import By
 from convalloc.population.numbering import NOT_COUNTS, checked_flag, id_columns
 from convalloc.population.pilots import FEW_UNITS, Pilot
@@ -66,7 +66,7 @@ def read_sample(
     proportions = frozenset(name for name, own in units.values.items() if is_zero_or_one(own))
     population = from_units(cells, units, wanted, fieldwork)
     population = replace(population, pilot=pilot, declared_proportions=proportions)
-    _note_doubts(population, pilot)
+    _note_doubts(population, pilot, units)
     return population
 
 
@@ -93,6 +93,11 @@ def _weights(cells: Cells, sampling: Sampling) -> Floats:
 
 def _require_room(pilot: Pilot) -> None:
     cells = pilot.cells
+    if cells.is_finite and abs(cells.counts.mean() - 1) < 1e-2 and cells.counts.min() < 1:
+        raise DataError(
+            f"{cells.table.source}: the weights average 1, so they do not give the population's"
+            " size. Give the design weights, or set finite_population = false."
+        )
     if cells.is_finite and (is_short := cells.stratum_size < pilot.sampled).any():
         at = int(np.argmax(is_short))
         raise DataError(
@@ -103,10 +108,15 @@ def _require_room(pilot: Pilot) -> None:
         )
 
 
-def _note_doubts(population: Population, pilot: Pilot) -> None:
+def _note_doubts(population: Population, pilot: Pilot, units: Units) -> None:
     table, labels = population.cells.table, population.labels
-    is_partial = pilot.sampled < population.census
-    if (is_thin := is_partial & (pilot.sampled < FEW_UNITS)).any():
+    counts = (
+        sums(pilot.cells.stratum_of, ~np.isnan(own) * 1.0, len(labels))
+        for own in units.values.values()
+    )
+    observed = np.min([pilot.sampled, *counts], axis=0)
+    is_partial = observed < population.census
+    if (is_thin := is_partial & (observed < FEW_UNITS)).any():
         advice = " To plan for an upper bound, set assurance = 0.9." * (pilot.assurance is None)
         table.note(
             f"{table.source}: in {counted(int(is_thin.sum()), 'stratum', 'strata')}"

@@ -1,5 +1,6 @@
 """Where a table keeps each survey variable."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any, TypeAlias
@@ -7,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from convalloc._arrays import Flags, Floats
-from convalloc.errors import InputError, unknown
+from convalloc.errors import DataError, InputError, unknown
 from convalloc.population.cells import Cells, PerStratum
 from convalloc.tables import ranges
 from convalloc.tables.moments import Moments
@@ -15,6 +16,8 @@ from convalloc.tables.ranges import Range
 from convalloc.tables.table import Table
 
 Source: TypeAlias = str | float
+# The units of most strata vary by less than so many times their mean.
+_USUAL_CV = 5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -146,5 +149,18 @@ def read_moments(cells: Cells, name: str, variable: Variable) -> Moments:
     if variable.mean is not None:
         mean = row_values(table, variable.mean, ranges.FINITE, f"The mean of {name!r}")
     if key == "cv" and mean is not None:
+        _check_cvs(table, source, spread)
         spread *= np.abs(mean)
     return Moments(mean, freedom * (spread if key == "variance" else spread**2))
+
+
+def _check_cvs(table: Table, source: Source, cvs: Floats) -> None:
+    if (usual := float(np.median(cvs))) <= _USUAL_CV:
+        return
+    doubt = (
+        f"{table.source}: the cv {source!r} is about {usual:.3g}, which means {100 * usual:,.0f}%."
+        f" For {usual:.3g}%, write it with the sign, or as {usual / 100:.3g}."
+    )
+    if re.search("%|pct|perc", str(source), re.IGNORECASE) and is_column(source):
+        raise DataError(doubt)
+    table.note(doubt)

@@ -35,11 +35,11 @@ def _in_clusters(audit: Audit) -> str:
 def size_and_cost(audit: Audit) -> str:
     compiled, goal = audit.compiled, audit.compiled.statement.minimize.describe()
     text = f"{number(audit.sample_size)} units{_in_clusters(audit)}"
-    if has_costs(compiled):
-        text += f", costing {number(audit.cost, 6)}"
     if compiled.existing is not None:
         increase = max(audit.sample_size - compiled.existing.sum(), 0)
         text += f", {number(increase)} more than the existing sample"
+    if has_costs(compiled):
+        text += f", costing {number(audit.cost, 6)}"
     objective = audit.objective
     if goal not in ("sample size", "cost") and objective not in (audit.sample_size, audit.cost):
         text += f". {sentence(the(goal))} is {quantity(objective, compiled.objective_unit, 6)}"

@@ -107,7 +107,12 @@ def whole_sentence(
     if whole.gap is None:
         return f"{reached}, with soft limits giving a little more."
     proviso = ", on that condition" * bool(condition)
+    bound = f"{quantity(whole.lower_bound, unit, 6, -1)}{proviso}"
+    if whole.gap >= 1:
+        return f"{reached}. The best possible is at least {bound}."
+    # The gap is a share of this design's objective, and the excess a share of the bound.
+    excess = whole.gap / (1 - whole.gap)
     return (
-        f"{reached}, at most {quantity(whole.gap, 'ratio', 2, 1)} above the best possible"
-        f" (bound {quantity(whole.lower_bound, unit, 6, -1)}{proviso})."
+        f"{reached}, at most {quantity(excess, 'ratio', 2, 1)} above the best possible"
+        f" (bound {bound})."
     )

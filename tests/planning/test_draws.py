@@ -134,3 +134,15 @@ def test_reserves_are_ranked_and_leave_the_sample_as_it_is(frame, way):
 def test_a_draw_that_cannot_be_made_says_why(frame, keys, words):
     with pytest.raises(ca.InputError, match=words):
         ca.draw(strata_of(frame), **{"rule": "equal", "size": 12} | keys)
+
+
+def test_true_and_false_can_mark_a_whole_stratum(frame):
+    sample = ca.draw(topped_up(frame.assign(kept=frame.h == "c"), "kept"), seed=1)
+    assert counts(sample[~sample["new"]]) == {"c": 7}
+
+
+def test_a_comparisons_optimum_is_drawn_in_its_own_whole_numbers(frame):
+    limits = {"each": ca.CV(by="h") <= 0.17}
+    problem = ca.Problem(strata_of(frame), minimize=ca.SampleSize(), subject_to=limits)
+    sample = ca.draw(ca.compare(problem, ["equal"]), rule="optimal", seed=1)
+    assert counts(sample) == np.ceil(problem.solve().n).to_dict()

@@ -256,3 +256,36 @@ def limited(measure, **keys):
 def test_what_has_no_formula_is_refused_by_name(build, words):
     with pytest.raises(ca.InputError, match=words):
         build()
+
+
+def test_a_change_of_icc_reaches_the_ratios_and_shares_that_take_it():
+    def size(icc, changes=None, **keys):
+        iccs = {"y": icc, "status": icc, "rate": 0.1}
+        strata = ca.Strata.from_frame(FRAME, **READ, clusters=ca.Clustering(take=10), icc=iccs)
+        limits = {
+            "ratio": ca.CV("per_x", where={"h": 0}) <= 0.01,
+            "shares": ca.SE("status", where={"h": 1}) <= 0.04,
+        }
+        problem = ca.Problem(strata, minimize=ca.SampleSize(), subject_to=limits, **keys)
+        return (problem.with_values(changes) if changes else problem).solve().sample_size
+
+    wanted = size(0.15)
+    assert wanted > 1.5 * size(0.03)
+    assert size(0.03, {"icc[y]": 0.15, "icc[status]": 0.15}) == pytest.approx(wanted)
+    assert size(0.03, {"icc.scale": 5}) == pytest.approx(wanted)
+    assert size(
+        0.03, scenarios={"high": ca.Scenario(icc={"y": 0.15, "status": 0.15})}
+    ) == pytest.approx(wanted)
+
+
+def test_a_regression_in_a_household_design_is_that_of_the_households_residuals():
+    frame = FRAME.assign(home=np.arange(len(FRAME)) // 2)
+    homes = frame.groupby("home")[["x", "y"]].transform("sum")
+    frame["rest"] = (homes.y - np.polyval(np.polyfit(homes.x, homes.y, 1), homes.x)) / 2
+    strata = ca.Strata.from_frame(
+        frame, strata="h", variables=["y", "x", "rest"], household="home", household_values="sum"
+    )
+    found = values_of(
+        strata, {"line": ca.SE("y", estimator=ca.Regression("x")), "rest": ca.SE("rest")}
+    )
+    assert found[0] == pytest.approx(found[1])

@@ -120,6 +120,44 @@ def test_assurance_is_about_the_share_of_pilots_whose_plan_meets_the_limit(shape
     assert met[None] / repeats < 0.55
 
 
+def test_assurance_holds_roughly_for_a_regression_in_a_small_domain():
+    rng, stand, met = np.random.default_rng(6), np.repeat([0, 1, 2], 15), []
+    sds = np.array([1.0, 2.0, 3.0])
+    measure = ca.Variance(where={"wet": True}, estimator=ca.Regression(["a", "b"]))
+    for _ in range(200):
+        a, b, noise = rng.normal(size=(3, 45))
+        pilot = {
+            "stand": stand,
+            "wet": rng.random(45) < 0.4,
+            "a": a,
+            "b": b,
+            "volume": a + b + noise * sds[stand],
+        }
+        strata = read(pilot, size=1, finite_population=False, assurance=0.9, auxiliaries=["a", "b"])
+        n = Formula(measure, strata).values(sds).values[0] * sds
+        met.append(np.sum(sds**2 / 9 / 0.4 / n) <= 1)
+    assert np.mean(met) > 0.84
+
+
+def test_marked_units_of_a_sample_count_once():
+    pilot = pilot_of().assign(kept=lambda own: own.index % 2)
+    result = least(read(pilot, size="N"), ca.CV() <= 0.01, existing="kept")
+    assert list(result.allocation["existing"]) == [3, 4, 6]
+
+
+def test_few_observed_values_have_a_notice():
+    pilot = pilot_of((20, 20, 20))
+    pilot.loc[3:19, "volume"] = np.nan
+    assert any(
+        "('a'), the variance rests" in n for n in read(pilot, size="N", missing="observed").notices
+    )
+
+
+def test_normalised_weights_are_no_population():
+    with pytest.raises(ca.DataError, match="weights average 1"):
+        read(pilot_of((8, 8, 8)).assign(w=[0.5, 1.5] * 12), weight="w")
+
+
 def test_one_stratum_is_assured_by_the_chi_squared_bound():
     from scipy.stats import chi2
 

@@ -176,3 +176,44 @@ def test_students_t_needs_a_degree_of_freedom_except_in_a_census():
     )
     result = least(strata, ca.MarginOfError(by="stratum", distribution="t", confidence=0.8) <= 1)
     assert list(result.integer.n) == [1, 2, 4]
+
+
+@pytest.mark.parametrize("takes", [{"take": 10}, {"min_take": 5, "max_take": 20}])
+@pytest.mark.parametrize("limit", [ca.SampleSize() == 1000, ca.SampleSize() >= 1000])
+def test_a_fixed_size_in_two_stages_is_shared_in_proportion(takes, limit):
+    table = {"h": list("abcd"), "N": [1000, 2000, 3000, 14000]}
+    result = least(ca.Strata(table, id="h", size="N", clusters=ca.Clustering(**takes)), limit)
+    assert is_called_undetermined(result)
+    assert result.n.to_numpy() == pytest.approx([50, 100, 150, 700], rel=1e-5)
+    if "take" in takes:
+        assert list(result.integer.n) == [50, 100, 150, 700]
+
+
+def test_a_cv_in_percent_is_not_read_as_a_multiple():
+    def read(column):
+        table = STANDS.assign(**{column: [35, 42, 20]})
+        return ca.Strata(table, id="stand", size="N", variables={"y": {"mean": "m", "cv": column}})
+
+    assert "means 3,500%" in read("cv").notices[0]
+    with pytest.raises(ca.DataError, match=r"or as 0\.35"):
+        read("CV (%)")
+
+
+def test_an_empty_stratum_takes_no_units():
+    with pytest.raises(ca.InputError, match="'z', whose size is 0"):
+        least(with_empty(), ca.CV() <= 0.03, existing={"a": 5, "z": 3})
+    with pytest.raises(ca.InputError, match="the size is 0 wherever zone is 'sea'"):
+        least(with_empty(), ca.CV(where={"zone": "sea"}) <= 0.03)
+
+
+@pytest.mark.parametrize("margin", [0.03, 0.04, 0.05])
+def test_students_t_in_two_stages_has_whole_numbers_near_the_optimum(margin):
+    variables = {"y": ca.Variable(mean="m", sd="s", icc=0.08)}
+    clusters = ca.Clustering(count=40, cost=5, min_take=3)
+    strata = ca.Strata(
+        STANDS.assign(N=STANDS.N * 9), id="stand", size="N", variables=variables, clusters=clusters
+    )
+    limits = {"it": ca.MarginOfError(relative=True, distribution="t") <= margin}
+    result = ca.Problem(strata, minimize=ca.Cost(), subject_to=limits).solve()
+    assert result.integer.objective < 1.06 * result.objective
+    assert result.constraints["design_effect"].iloc[0] > 1

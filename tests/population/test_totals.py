@@ -310,3 +310,14 @@ def test_classes_in_fixed_shares_are_no_subtotals(shares):
     table = {"region": np.repeat(np.arange(25).astype(str), 3), "class": list("abc") * 25}
     table["N"] = np.outer(regions, shares).round().ravel()
     assert len(Strata(table, id=["region", "class"], size="N")) == 75
+
+
+def test_a_value_that_cells_share_plus_a_zero_makes_no_total():
+    cells = {
+        "h": ["a", "a", "b", "b", "b", "c"],
+        "N": [40, 17, 26, 25, 1, 9],
+        "m": [177.29, 9.505, 5.7998, 6.7038, 3.1898, 45.234],
+        "s": [36.38891, 36.38891, 10.808757, 10.808757, 0.0, 7.6448],
+    }
+    strata = ca.Strata.from_cells(cells, strata="h", size="N", variables={"y": ("m", "s")})
+    assert list(strata.size) == [57, 52, 9]

@@ -39,7 +39,8 @@ def changed_design(design: SamplingDesign, key: str, value: Any) -> TwoStage | N
         return replace(design, cluster_cost=cost * design.has_two_stages)
     if (match := re.fullmatch(r"icc(?:\[(.*)\])?(\.scale)?", key, re.DOTALL)) is None:
         return None
-    names = list(population.iccs) if match[1] is None else [match[1]]
+    stated = [name for name in population.iccs if name not in population.borrowing_iccs]
+    names = stated if match[1] is None else list(population.named(match[1]))
     if not names:
         raise InputError("No variable has an icc to change: the frame gives their variances.")
     for name in names:

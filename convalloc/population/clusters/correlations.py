@@ -26,12 +26,22 @@ def read_icc(cells: Cells, variable: str, source: PerStratum) -> Floats:
     return frozen(np.maximum(icc, 0.0))
 
 
+def given_icc(population: Population, variable: str, icc: Floats) -> Population:
+    """It goes to each share of a column of categories, and to the ratios that borrow it."""
+    names, borrowing = population.named(variable), population.borrowing_iccs - {variable}
+    names += tuple(
+        name
+        for name in population.ratios
+        if name in borrowing and population.ratios[name].numerator in names
+    )
+    iccs = {**population.iccs, **dict.fromkeys(names, icc)}
+    return replace(population, iccs=iccs, borrowing_iccs=borrowing)
+
+
 def with_icc(population: Population, variable: str, source: PerStratum) -> Population:
-    population.named(variable)
-    if variable not in population.iccs:
+    if not population.iccs.keys() >= set(population.named(variable)):
         raise InputError(
             f"{variable!r} has no icc to change. Only a design in two stages has one, and with a"
             " frame only if the variable states it."
         )
-    icc = read_icc(population.cells, variable, source)
-    return replace(population, iccs={**population.iccs, variable: icc})
+    return given_icc(population, variable, read_icc(population.cells, variable, source))

@@ -12,7 +12,7 @@ from convalloc.population.cells import Cells, PerStratum
 from convalloc.population.clusters import lists
 from convalloc.population.clusters.bins import Bins
 from convalloc.population.clusters.clustering import Clustering
-from convalloc.population.clusters.correlations import read_icc
+from convalloc.population.clusters.correlations import given_icc, read_icc
 from convalloc.population.clusters.sizes import ClusterSizes, EqualClusters
 from convalloc.population.clusters.takes import Takes
 from convalloc.population.designs.base import SamplingDesign
@@ -44,13 +44,9 @@ def design_for(
         spread[has_two_stages] = values
         return frozen(spread)
 
-    read: dict[str, Floats] = {}
+    population = replace(population, borrowing_iccs=frozenset(population.ratios))
     for name, source in iccs.items():
-        read |= dict.fromkeys(population.named(name), in_all_strata(read_icc(own, name, source)))
-    for name, rate in population.ratios.items():
-        if name not in read and rate.numerator in read:
-            read[name] = read[rate.numerator]
-    population = replace(population, iccs=read)
+        population = given_icc(population, name, in_all_strata(read_icc(own, name, source)))
     _require_iccs(population, stated)
     listed = None if stated.table is None else lists.read_list(cells, stated, has_two_stages)
     # A list may give each cluster's cost. Under these chances, its mean per unit is what counts.

@@ -8,7 +8,17 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from convalloc._arrays import Flags, Floats, Ints, Labels, Matrix, as_matrix, matrix, scale_columns
+from convalloc._arrays import (
+    Flags,
+    Floats,
+    Ints,
+    Labels,
+    Matrix,
+    as_matrix,
+    largest_remainders,
+    matrix,
+    scale_columns,
+)
 from convalloc.population.designs.lottery import Lottery
 from convalloc.population.estimands import Estimand
 from convalloc.population.grouping import Grouping
@@ -164,6 +174,12 @@ class SamplingDesign(ABC):
     def menu(self) -> Menu | None:
         """Each stratum's whole designs. With None, any whole values of the unknowns will do."""
         return None
+
+    def rounded_among(self, x: Floats, whole: Floats, is_open: Flags) -> Floats:
+        """A `whole` point, with its open units shared by the largest remainders of x."""
+        shared = whole.copy()
+        shared[is_open] = largest_remainders(x[is_open], whole[is_open].sum())
+        return shared
 
     def for_listed_units(self) -> "SamplingDesign":
         """The design as it samples the frame's own units, which need not be those it reports on."""

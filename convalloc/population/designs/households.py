@@ -25,6 +25,8 @@ class HouseholdDesign(OneStage):
     households: Households
     weighting: Weighting = "proportional"
 
+    formula = 'V_g = "Rosén\'s variance of the linearised variable of g"'
+
     def for_listed_units(self) -> OneStage:
         return OneStage(self.population)
 

@@ -13,6 +13,7 @@ from convalloc._arrays import (
     Ints,
     Matrix,
     as_matrix,
+    largest_remainders,
     matrix,
     scale_columns,
     scale_rows,
@@ -146,6 +147,19 @@ class TwoStage(SamplingDesign):
         if (self.units(x) == n).all() and not (self.clusters(x) % 1).any():
             return x
         return self.point_from({"n": n, "clusters": np.minimum(m, np.minimum(count, n))})
+
+    def rounded_among(self, x: Floats, whole: Floats, is_open: Flags) -> Floats:
+        """Each stratum takes its nearest whole take, and the clusters go by largest remainders."""
+        takes, sizes, h = self.takes, self.sizes, self.sizes.clustered
+        take = np.clip(np.round(takes.take(*self.in_two_stages(x))), takes.least, takes.most)
+        clusters = sizes.clusters_for(h, self.units(x)[h], take)
+        n, m = np.round(self.units(x)), np.zeros(len(self.population))
+        m[h] = np.maximum(largest_remainders(clusters, clusters.sum()), 1)
+        n[h] = np.ceil(sizes.units_for(h, m[h], take) - 1e-7)
+        shared = np.pad(np.concatenate([n, m]), (0, self.width - 2 * len(n)))
+        return (
+            np.where(is_open, shared, whole) if (is_open[h] == is_open[len(n) + h]).all() else whole
+        )
 
     def check_whole(self, x: Floats) -> None:
         n, m = self.in_two_stages(x)

@@ -62,7 +62,8 @@ def _agreement(amounts: Amounts, column: str, other: str, found: Sum) -> float:
     sizes, values = amounts.values(column)[found.terms], amounts.values(other)[found.terms]
     own = amounts.values(other)[found.row]
     known = np.isfinite(values) & (sizes > 0)
-    if np.isnan(own) or known.sum() < 2:
+    # Cells of one stratum share values, and such a value plus a 0 is no sum.
+    if np.isnan(own) or known.sum() < 2 or (values == own).any():
         return 1.0
     step = step_of(np.append(values[known], own))
     mean = np.average(values[known], weights=None if amounts.is_frame else sizes[known])

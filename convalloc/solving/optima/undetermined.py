@@ -60,7 +60,10 @@ def nearest_in_proportion(
     limits = np.where(is_priced, values, np.maximum(limits, values))
     is_equal = np.pad(program.equal[:count], (goals, 0)) | (is_priced & ~shape.curved)
     # A row that no flat variable is in stays as it is.
-    kept = np.flatnonzero(shape.involved() @ (1.0 * flat) > 0)
+    is_kept = shape.involved() @ (1.0 * flat) > 0
+    # So does a lone objective, once the priced rows do. Stating it too can leave no interior.
+    is_kept[0] &= goals > 1
+    kept = np.flatnonzero(is_kept)
     among_optima = Program(
         Functions(distance.pruned()),
         Functions(shape.take(kept), program.rows.raw),

@@ -136,19 +136,21 @@ class _Search:
         hopeful = np.where(floor + losses - floors[options.stratum] <= best.cutoff, losses, np.inf)
         tries = min(most_chosen // self._strata, _MOST_TRIES)
         losses[prices.outdone(options, contributions, hopeful, tries)] = np.inf
-        ranks = ranks_within(options.stratum, losses)
+        scores = losses + self._remoteness(options)
+        ranks = ranks_within(options.stratum, scores)
         self._offer(options.point(np.flatnonzero(ranks == 0), self._x))
-        safe = np.where(prices.harms_no_row(options, contributions), losses, np.inf)
-        safest = np.flatnonzero(ranks_within(options.stratum, safe) == 0)
-        if np.isfinite(safe[safest]).all():
-            self._offer(options.point(safest, self._x))
+        self._offer_least(options, scores, prices.harms_no_row(options, contributions))
+        if self._problem.program.has_raw:
+            # What harms a rule is not known, but rounding every unknown up seldom does.
+            is_below = options.values < self._x[options.places] * (1 - 1e-9)
+            self._offer_least(options, scores, is_below.sum(axis=0) == 0)
         if best.settled:
             return
 
         # What picking each option adds to the floor. Every stratum keeps its first few.
         added = losses - floors[options.stratum]
         is_chosen = np.isfinite(added) & ((floor + added <= best.cutoff) | (ranks == 0))
-        urgency = np.where(ranks < 2 + scale, -1.0, losses - least[options.stratum])
+        urgency = np.where(ranks < 2 + scale, -1.0, scores - least[options.stratum])
         order = np.lexsort((ranks, np.where(is_chosen, urgency, np.inf)))
         is_chosen[order[most_chosen:]] = False
         unseen = floor + min(added[~is_chosen].min(initial=np.inf), (beyond - floors).min())
@@ -158,6 +160,20 @@ class _Search:
         bound = self._branch(options.take(chosen), as_matrix(contributions[:, chosen]), first)
         if self._choice.exact_at is None:
             best.raise_bound(min(bound, unseen, best.value))
+
+    def _remoteness(self, options: Options) -> Floats:
+        """A rule's tangent is flat, so its losses alone do not favour options near the optimum."""
+        if not self._problem.program.has_raw:
+            return np.zeros(len(options))
+        optimum = self._x[options.places]
+        distances = (((options.values - optimum) / (optimum + 1)) ** 2).sum(axis=0)
+        return np.asarray(0.1 * abs(self._bound) / self._strata * distances)
+
+    def _offer_least(self, options: Options, losses: Floats, among: Flags) -> None:
+        losses = np.where(among, losses, np.inf)
+        least = np.flatnonzero(ranks_within(options.stratum, losses) == 0)
+        if np.isfinite(losses[least]).all():
+            self._offer(options.point(least, self._x))
 
     def _exact_program(self, x: Floats) -> Program | None:
         if self._choice.exact_at is None:

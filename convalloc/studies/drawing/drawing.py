@@ -84,7 +84,7 @@ def draw_with_notices(
         if listed is None:
             raise InputError(COUNT_GIVES_NO_DRAW)
         picking.refuse_two_stages(kept is not None)
-    if kept is not None and (frame is not None or population.pilot is not None):
+    if kept is not None and frame is not None:
         raise InputError(
             "The existing units are marked in the problem's own frame. Draw from that."
         )

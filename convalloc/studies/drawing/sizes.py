@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from convalloc._arrays import Floats
@@ -12,8 +13,9 @@ from convalloc.model.audit import Audit
 from convalloc.population.allocations import read_point
 from convalloc.problem.inside import compiled_of
 from convalloc.problem.problem import Problem
+from convalloc.problem.result import Result
 from convalloc.studies.comparison.comparison import Comparison
-from convalloc.studies.gathering import in_whole_numbers
+from convalloc.studies.gathering import OWN, in_whole_numbers
 from convalloc.studies.rules import Rule, completer, parse_rule
 from convalloc.tables import ranges
 
@@ -35,7 +37,10 @@ class Sizes:
         if self.size is not None and (self.rule is None or allocation is not None):
             raise InputError("A size goes with a rule that shares it, and with no allocation.")
         if is_compared:
-            x = read_point(self._compared(allocation), design)
+            rows = self._compared(allocation)
+            x = read_point(rows, design)
+            if optimum := _optimum_at(problem, x) if rows["design"].iloc[0] == OWN else None:
+                return read_point(optimum, design, whole=True), []
         elif self.rule is None:
             return read_point(allocation, design, self.column, whole=True), []
         elif allocation is None:
@@ -78,3 +83,12 @@ class Sizes:
         if (name := wanted.describe() if isinstance(wanted, Rule) else wanted) not in names:
             raise InputError(unknown("design", name, names))
         return table[table["design"] == name]
+
+
+def _optimum_at(problem: Problem, x: Floats) -> Result | None:
+    """The problem's result if x is its optimum, since its own whole numbers keep every limit."""
+    result, design = problem.solve(), compiled_of(problem).design
+    if result.status != "optimal" or result.integer.objective is None:
+        return None
+    is_same = np.allclose(design.units(read_point(result, design)), design.units(x), 1e-4)
+    return result if is_same else None
