@@ -63,8 +63,8 @@ def branch(
             problem.least_gain(size / 10),
             effort.gap * abs(size) - problem.least_gain(size),
         )
-        # With no point to beat, HiGHS's heuristics can spend seconds on wide whole columns.
-        windows.whole_beyond = best.x is not None or np.isinf(budget.work)
+        # HiGHS can spend minutes on wide whole columns, above all with no point to beat.
+        windows.whole_beyond = (best.x is not None and complete) or np.isinf(budget.work)
         model = LinearModel()
         stairs = Staircase(model, windows)
         milp = Milp(problem, model, stairs, margins, rules)

@@ -38,7 +38,7 @@ _MOST_ROUNDS = 7
 # The options of each stratum that are worked out exactly, if the rows are approximate.
 _EXACT_EACH, _MOST_EXACT_EACH = 30, 90
 _GOOD_ENOUGH = 2.5e-4
-_MOST_CUTS, _MOST_TRIES = 12, 600
+_MOST_CUTS, _MOST_TRIES, _MOST_SWAPS = 12, 600, 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,6 +144,7 @@ class _Search:
             # What harms a rule is not known, but rounding every unknown up seldom does.
             is_below = options.values < self._x[options.places] * (1 - 1e-9)
             self._offer_least(options, scores, is_below.sum(axis=0) == 0)
+            self._trim(options, scores)
         if best.settled:
             return
 
@@ -174,6 +175,16 @@ class _Search:
         least = np.flatnonzero(ranks_within(options.stratum, losses) == 0)
         if np.isfinite(losses[least]).all():
             self._offer(options.point(least, self._x))
+
+    def _trim(self, options: Options, scores: Floats) -> None:
+        """Try the best design with one stratum's option in place of its own, where that pays."""
+        best, objective = self._best, self._problem.program.objective.shape
+        for option in np.argsort(scores)[: min(_MOST_SWAPS, np.isfinite(scores).sum())]:
+            if best.x is None or best.settled or not len(objective):
+                return
+            x = options.point(np.array([option]), best.x)
+            if objective.values(x).max() < objective.values(best.x).max():
+                self._offer(x)
 
     def _exact_program(self, x: Floats) -> Program | None:
         if self._choice.exact_at is None:

@@ -18,6 +18,8 @@ FEASIBILITY = 1e-8
 WIDEST_RANGE, _LARGEST_ENTRY = 1e6, 1e9
 # Its bound is lowered by this much, in the model's units.
 _BOUND_ERROR = 1e-6
+# Seconds after which a search that was to be short has stalled where it counts no work.
+_STALLED = 30.0
 # What a model costs beside its entries.
 _OVERHEAD = 2_000
 # Some heuristics run searches of their own, whose work cannot be counted. Only one is kept: it runs
@@ -74,10 +76,12 @@ def solve_mixed(model: LinearModel, aim: Aim, budget: Budget) -> Outcome:
         "mip_feasibility_tolerance": FEASIBILITY,
     }
     if np.isfinite(budget.work):
-        options |= _COUNTABLE
+        options |= _COUNTABLE | {"time_limit": min(budget.seconds, _STALLED)}
     highs = _loaded(model, options, budget, whole=True)
     interruptibly(partial(_branch, highs, aim, budget))
     status, info = highs.getModelStatus().name, highs.getInfo()
+    if status == "kTimeLimit":
+        budget.work = 0
     columns, bound = None, -np.inf
     if status == "kInfeasible":
         bound = np.inf
