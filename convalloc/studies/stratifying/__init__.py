@@ -1,0 +1,1 @@
+"""Choosing the strata together with the allocation."""
