@@ -75,7 +75,8 @@ Condition: TypeAlias = Band | Classes | Empty
 class Rule:
     """The units that meet all the conditions of any one clause.
 
-    A rule with no clause takes the units that no other rule does.
+    A rule with no clause takes the units that no other rule does. One for empty cells takes its
+    units whatever the other rules say.
     """
 
     clauses: tuple[tuple[Condition, ...], ...] = ()
@@ -92,6 +93,10 @@ class Rule:
     @property
     def conditions(self) -> list[Condition]:
         return [condition for clause in self.clauses for condition in clause]
+
+    @property
+    def is_for_empty_cells(self) -> bool:
+        return any(isinstance(condition, Empty) for condition in self.conditions)
 
     def words(self, is_alone: bool = False) -> str:
         if not self.clauses:
@@ -116,7 +121,14 @@ def matches(rules: Sequence[Rule], columns: pd.DataFrame) -> tuple[Ints, Ints]:
     for place, rule in enumerate(rules):
         if not rule.clauses:
             first[first < 0] = last[last < 0] = place
+        elif rule.is_for_empty_cells:
+            holds = rule.holds(columns)
+            first[holds] = last[holds] = place
     return first, last
+
+
+def for_empty_cells(columns: Iterable[str]) -> Rule:
+    return Rule(tuple((Empty(column),) for column in columns), "empty")
 
 
 def round_cut(below: float, above: float) -> float:

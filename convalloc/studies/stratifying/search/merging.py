@@ -41,6 +41,8 @@ class Merging:
     ) -> Ints:
         """Dissolve a stratum or two, split others, and improve on that."""
         division = self.strata(division)
+        while (used := int(division.max()) + 1) > count:
+            division = self.strata(_dissolved(prices, division, int(random.integers(used))))
         for _ in range(random.integers(1, 3)):
             used = int(division.max()) + 1
             if used == count or (used > 1 and random.random() < 0.5):

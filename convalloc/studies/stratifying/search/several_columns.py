@@ -23,9 +23,9 @@ from convalloc.studies.stratifying.search.register import Register
 from convalloc.studies.stratifying.search.rough_prices import RoughPrices
 from convalloc.studies.stratifying.search.state import Effort, Found, Search
 
-# The steps of a thorough search in each of a few fixed strata, and of a side study's.
-_STEPS, _FEW_STEPS = 110, 6
-_ROUNDS, _FEW_ROUNDS = 20, 3
+# The steps of a thorough search in each of a few fixed strata.
+_STEPS = 100
+_ROUNDS, _FEW_ROUNDS = 20, 2
 _FRESH_SHARE = 0.2
 # Each step sees the multipliers a little differently, so that the stock has designs on all sides.
 _JITTER = 0.15
@@ -65,6 +65,8 @@ class _Stock:
         # The divisions in the last network, and the arc at which each starts.
         self._listed: list[Any] = []
         self._starts: Ints = np.zeros(0, dtype=np.intp)
+        # The last division that was put to use, and its number of strata.
+        self._last: tuple[Any, int] | None = None
 
     def _add(self, division: Any) -> None:
         strata = self.divider.strata(division)
@@ -80,7 +82,9 @@ class _Stock:
         return Network.of_divisions(candidates, lengths)
 
     def rules(self, path: Ints) -> list[Rule]:
-        return self.divider.rules(self._listed[int(np.searchsorted(self._starts, path[0]))])
+        division = self._listed[int(np.searchsorted(self._starts, path[0]))]
+        self._last = division, len(path)
+        return self.divider.rules(division)
 
     def grow(
         self,
@@ -92,6 +96,11 @@ class _Stock:
     ) -> None:
         if count == 1 or len(self.divider.atoms) == 1:
             return
+        if self._last is not None and self._last[1] > count:
+            # Fewer strata start from the best of more.
+            prices = RoughPrices(self._register, self.divider.atoms, multipliers)
+            self._add(self.divider.changed(self._last[0], prices, count, random))
+            self._last = None
         candidates = self.network(count).candidates
         for step in range(steps):
             if step and clock.spent:
@@ -125,7 +134,7 @@ class SeveralColumns(Search):
 
     def run(self, count: int, effort: Effort) -> Found:
         self.best = Found([])
-        steps = _STEPS * self._share if effort.is_thorough else _FEW_STEPS
+        steps = _STEPS * self._share * effort.care
         rounds = int(np.clip(steps // 3, _FEW_ROUNDS, _ROUNDS))
         for done in range(1, rounds + 1):
             for stock in self._stocks:

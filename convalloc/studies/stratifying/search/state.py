@@ -38,11 +38,15 @@ class Found:
 
 @dataclass(frozen=True, eq=False)
 class Effort:
-    """A search that is not `thorough` is for a side study. `report` takes the share done."""
+    """`care` is 1 for the main search, and less for a side study. `report` takes the share done."""
 
-    is_thorough: bool
+    care: float
     clock: Budget
     report: Callable[[float], None] = lambda share: None
+
+    @property
+    def is_thorough(self) -> bool:
+        return self.care == 1
 
 
 class Search(ABC):

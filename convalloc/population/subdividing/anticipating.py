@@ -1,0 +1,96 @@
+"""A survey variable that only follows a register's: `y = b x + e`, with `var(e) = s^2 |x|^(2g)`.
+
+A stratum's anticipated variance is then `b^2 S_x^2 + s^2 mean(|x|^(2g))`.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from convalloc._arrays import Floats
+from convalloc._words import counted, number
+from convalloc.errors import DataError, InputError, about, unknown
+from convalloc.population.population import Population
+from convalloc.tables import ranges
+from convalloc.tables.moments import Moments
+from convalloc.tables.table import Table
+
+_KEYS = ("on", "slope", "sd", "power")
+_POWER = ranges.Range("a number from 0 to 2", lambda v: (v >= 0) & (v <= 2))
+_POWERS_TRIED = np.arange(41) / 20
+_FEWEST_TO_FIT = 10
+_EXAMPLE = "{ turnover = { sd = 0.3, power = 1 } }"
+
+
+def anticipated(population: Population, table: Table, model: Any) -> dict[str, Moments]:
+    """For each modelled variable, every unit's expected value and its variance about that."""
+    if not isinstance(model, Mapping) or not model:
+        raise InputError(f"model must give variables their keys, as {_EXAMPLE}.")
+    shares = {name for own in population.categories.values() for name in own}
+    known = [name for name in population.moments if name not in shares]
+    if not any(isinstance(keys, Mapping) for keys in model.values()):
+        # Keys alone stand for every variable.
+        model = {name: model for name in known if name not in population.auxiliaries}
+    found = {}
+    for name, keys in model.items():
+        if name not in known:
+            raise InputError(f"model: {unknown('variable', name, known)}")
+        with about(f"The model of {name!r}"):
+            assert population.unit_values is not None
+            found[name] = _moments(table, name, population.unit_values[name], keys)
+    return found
+
+
+def _moments(table: Table, name: str, y: Floats, keys: Any) -> Moments:
+    if not isinstance(keys, Mapping):
+        raise InputError(f"Expected a table of keys, as in {_EXAMPLE}.")
+    for key in keys:
+        if key not in _KEYS:
+            raise InputError(unknown("key", key, _KEYS))
+    on = keys.get("on", name)
+    is_itself = table.resolve(on) == table.resolve(name)
+    # A variable's own empty cells may have been given a value already.
+    x = y if is_itself and not np.isnan(y).any() else table.numbers(on, ranges.FINITE)
+    allowed = {"slope": ranges.FINITE, "sd": ranges.NON_NEGATIVE, "power": _POWER}
+    stated = {key: own.check(keys[key], key) for key, own in allowed.items() if key in keys}
+    if is_itself and "sd" not in stated:
+        raise InputError("Give its sd, or name with on the register's column to fit it to.")
+    fitted = ""
+    if is_itself:
+        stated = {"slope": 1.0, "power": 1.0} | stated
+    elif len(stated) < len(allowed):
+        stated, count = _fitted(x, y, stated)
+        fitted = f", fitted to {counted(count, 'unit')}"
+    slope, sd, power = (stated[key] for key in allowed)
+    with np.errstate(over="ignore"):
+        moments = Moments(slope * x, (sd * np.abs(x) ** power) ** 2)
+    if not np.isfinite(moments.squares).all():
+        raise DataError("Its variances overflow. Give the column in larger units.")
+    table.note(
+        f"The variances of {name!r} are anticipated: it is {number(slope, 4)} x {on}, with a"
+        f" standard deviation of {number(sd, 4)} x |{on}|^{power:g}{fitted}."
+    )
+    return moments
+
+
+def _fitted(x: Floats, y: Floats, stated: dict[str, float]) -> tuple[dict[str, float], int]:
+    """What is not stated, by the normal likelihood of the units that have a value."""
+    is_usable = ~np.isnan(y) & (x != 0)
+    x, y, count = x[is_usable], y[is_usable], int(is_usable.sum())
+    if count < _FEWEST_TO_FIT:
+        raise DataError(
+            f"Only {counted(count, 'unit')} can be used to fit it, and it takes {_FEWEST_TO_FIT}."
+            " State its slope, sd and power."
+        )
+    fits = []
+    for power in [stated["power"]] if "power" in stated else _POWERS_TRIED.tolist():
+        scale = np.abs(x) ** power
+        along, across = x / scale, y / scale
+        slope = stated.get("slope", float(along @ across / (along @ along)))
+        squares = float(((across - slope * along) ** 2).sum())
+        sd = stated.get("sd", (squares / (count - ("slope" not in stated))) ** 0.5)
+        spread = max(sd, 1e-150)
+        misfit = np.log(scale).sum() + count * np.log(spread) + squares / spread / spread / 2
+        fits.append((misfit, {"slope": slope, "sd": sd, "power": power}))
+    return min(fits, key=lambda fit: fit[0])[1], count
