@@ -10,18 +10,17 @@ import pandas as pd
 from convalloc._arrays import Ints, Labels, ratio
 from convalloc._words import counted
 from convalloc.errors import DataError, InputError, listing, require, unknown
-from convalloc.population.cells import EACH_STRATUM, Cells
+from convalloc.population.cells import Cells
 from convalloc.population.designs.one_stage import OneStage
 from convalloc.population.frames import Units
-from convalloc.population.numbering import numbered
-from convalloc.population.population import Framing, Population
+from convalloc.population.numbering import free_name, numbered
+from convalloc.population.framing import Framing
 from convalloc.population.reading import from_units
 from convalloc.population.strata import Strata, design_of, population_of, strata_of
 from convalloc.population.subdividing.anticipating import anticipated
 from convalloc.population.subdividing.columns import check_empty, read_columns, refuse_empty_cells
 from convalloc.population.subdividing.rule_keys import read_rules, rules_of_bands
 from convalloc.population.subdividing.rules import Band, Classes, Rule, for_empty_cells, matches
-from convalloc.tables.moments import Moments
 from convalloc.tables.table import JOINER, Table
 
 
@@ -215,14 +214,6 @@ def _with_labels(
     return replace(new, all_labels=labels, left_out=frozenset(unused), wholes=wholes)
 
 
-def free_name(table: Table) -> str:
-    """For a column of strata. A frame's own column "stratum" keeps its name and its meaning."""
-    name = EACH_STRATUM
-    while table.find(name) is not None:
-        name = f"sub{name}"
-    return name
-
-
 def _read_again(strata: Strata, cells: Cells, framing: Framing) -> Strata:
     """Costs, rates and the stand-ins for empty values all follow the new strata."""
     old = population_of(strata)
@@ -234,12 +225,6 @@ def _read_again(strata: Strata, cells: Cells, framing: Framing) -> Strata:
         assert own.mean is not None
         values[name], squares[name] = own.mean, own.squares * shrinkage
     units = Units(values, dict(old.categories))
-    new: Population = from_units(cells, units, framing.wanted, framing.fieldwork, squares)
+    new = from_units(cells, units, framing.wanted, framing.fieldwork, squares)
     new = replace(new, unit_values=old.unit_values, framing=framing)
     return strata_of(OneStage(new), like=strata)
-
-
-def unit_moments(population: Population) -> dict[str, Moments]:
-    """Each unit's value, with its own variance about that if it is not known."""
-    assert population.framing is not None
-    return {**population.moments, **population.framing.anticipated}

@@ -27,6 +27,8 @@ class Choice:
     # The search's lower bound, in the objective's units, and why it does not hold if it does not.
     bound: float
     no_bound: str | None
+    # The spacing of the objective's possible values, or 0.
+    step: float
     by_count: pd.DataFrame
     classical: pd.DataFrame | None
     held_out: pd.DataFrame | None
@@ -70,8 +72,7 @@ def standing_of(choice: Choice, solved: Solved) -> Standing:
         return Standing(why_no_bound="the search ended before it had one")
     if choice.bound > value + GAP * size:
         return Standing(why_no_bound="rounding errors are too large for one in this column")
-    # Whole costs are proved only by a bound that reaches them, however large they are.
-    is_met = value - choice.bound <= (GAP if value % 1 else 1e-12) * size
+    is_met = value - choice.bound <= (choice.step / 2 or GAP * size)
     return Standing(min(choice.bound, value), 0.0 if is_met else (value - choice.bound) / size)
 
 

@@ -134,8 +134,8 @@ def _comparisons(choice: Choice, solved: Solved) -> list[Section]:
     if (table := choice.held_out) is not None:
         note = (
             "Strata and sizes were chosen on a random half of the frame and tried on the other, both"
-            " ways round. Half a frame fits less surely than all of it, so this errs on the high side."
-            " It cannot show how far the survey's values will differ from the frame's."
+            " ways round. Half a frame is easier to over-fit than all of it, but this"
+            " cannot show how far the survey's values will differ from the frame's."
         )
         order = np.argsort(-(table["held_out"] / table["limit"]).to_numpy(), kind="stable")
         shown = ("row", *["limit"] * bool(table["limit"].notna().all()), "fitted", "held_out")

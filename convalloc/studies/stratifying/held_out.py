@@ -15,7 +15,7 @@ from convalloc.studies.stratifying.search.allocating import Allocation, totals_o
 from convalloc.studies.stratifying.search.candidates import Candidates
 from convalloc.studies.stratifying.search.register import Register
 
-COLUMNS = ("name", "group", "variable", "scenario", "limit", "fitted", "held_out", "unit")
+COLUMNS = ("name", "group", "variable", "scenario", "sense", "limit", "fitted", "held_out", "unit")
 _CARE = 0.2
 _FEWEST_TO_HALVE = 4
 
@@ -48,7 +48,7 @@ def held_out(
     rows = pricing.rows
     power, constant = (rows[name].to_numpy(np.float64) for name in ("power", "constant"))
     fitted_values, unseen_values = from_row(np.mean(totals, axis=0) + constant, power)
-    table = rows.assign(fitted=fitted_values, held_out=unseen_values)[rows["is_precision"]]
+    table = rows.assign(sense="<=", fitted=fitted_values, held_out=unseen_values)[rows["is_precision"]]
     return table.reindex(columns=list(COLUMNS)).reset_index(drop=True)
 
 

@@ -4,14 +4,17 @@ from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from convalloc.model.solved import Solved
 from convalloc.population.cells import EACH_STRATUM
+from convalloc.population.designs.base import Drawn
 from convalloc.population.subdividing.rule_keys import keys_of
 from convalloc.problem.problem import Problem
 from convalloc.problem.result import Result
 from convalloc.reports.contents import Contents, Plot
+from convalloc.studies.drawing.sample_table import sample_table
 from convalloc.studies.stratifying import contents
 from convalloc.studies.stratifying.choice import Choice, Standing, standing_of
 
@@ -80,16 +83,15 @@ class Stratification(Result):
 
     def to_frame(self) -> pd.DataFrame:
         """The frame with a column `stratum`. One that it had already becomes `frame_stratum`."""
-        cells = self._compiled.population.cells
-        units = cells.table.data.drop(columns=list(cells.id_columns))
-        for column in units.columns:
-            aside = column
-            if column.strip().casefold() == EACH_STRATUM:
-                while aside in units.columns:
-                    aside = f"frame_{aside}"
-            units = units.rename(columns={column: aside})
-        labels = pd.Series(cells.stratum_labels[cells.stratum_of], units.index, dtype=object)
-        return units.assign(**{EACH_STRATUM: labels})
+        population = self._compiled.population
+        cells, (made,) = population.cells, population.cells.id_columns
+        shares = {name for own in population.categories.values() for name in own}
+        numeric = [name for name in population.unit_values or () if name not in shares]
+        numeric += map(str, self._choice.columns.select_dtypes("number").columns)
+        labels = {EACH_STRATUM: cells.stratum_labels[cells.stratum_of]}
+        everyone = Drawn(np.arange(len(cells.table)), labels)
+        units = sample_table(cells.table, everyone, {EACH_STRATUM: (made,)}, tuple(numeric))
+        return units if made == EACH_STRATUM else units.drop(columns=made)
 
     def _own_contents(self) -> Contents:
         return contents.of(super()._own_contents(), self._choice, self._standing, self._solved)

@@ -165,6 +165,7 @@ class _Work:
             division=division,
             bound=self._in_own_units(searched.bound),
             no_bound=self._pricing.inexactness,
+            step=self._pricing.goal.step,
             by_count=self._table_by_count(by_count),
             classical=self._classical_table(compared),
             held_out=table,

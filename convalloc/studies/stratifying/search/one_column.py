@@ -22,8 +22,8 @@ from convalloc.studies.stratifying.search.register import Register
 from convalloc.studies.stratifying.search.state import Effort, Found, Search
 
 # The numbers that all the networks together may hold, and those that take no time to speak of.
-MOST_NUMBERS, _FEW_NUMBERS = 24_000_000, 1_500_000
-FIRST_RANGES = 120
+MOST_NUMBERS, FEW_NUMBERS = 24_000_000, 1_500_000
+FIRST_RANGES, RANGES_PER_STRATUM = 120, 4
 _ENUMERATIONS = (40_000, 600_000)
 
 
@@ -124,8 +124,8 @@ class OneColumn(Search):
 
     def run(self, count: int, effort: Effort) -> Found:
         self.best = Found([])
-        affordable = int((_FEW_NUMBERS / sum(self._widths)) ** 0.5 * 2)
-        most = max(min(FIRST_RANGES, affordable), 4 * count)
+        affordable = int((FEW_NUMBERS / sum(self._widths)) ** 0.5 * 2)
+        most = max(min(FIRST_RANGES, affordable), RANGES_PER_STRATUM * count)
         self._ranges = [_Ranges.first(column, most) for column in self._columns]
         done = 0.0
         while self._narrow(count, effort) and not effort.clock.spent:
@@ -163,7 +163,7 @@ class OneColumn(Search):
         if self.is_settled:
             return False
         self._ranges = [self._open(*own, found) for own in zip(self._ranges, networks, strict=True)]
-        for parts, allowed in ((16, _FEW_NUMBERS), (4, _FEW_NUMBERS), (2, MOST_NUMBERS)):
+        for parts, allowed in ((16, FEW_NUMBERS), (4, FEW_NUMBERS), (2, MOST_NUMBERS)):
             arcs = [ranges.arcs_if_split(parts) for ranges in self._ranges]
             if np.dot(arcs, self._widths) <= allowed:
                 self._ranges = [ranges.split(parts) for ranges in self._ranges]

@@ -1,0 +1,64 @@
+"""The command that chooses the strata too."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Option
+
+from convalloc.cli import options as shared
+from convalloc.cli.output import INFEASIBLE, Output, say, write_table
+from convalloc.cli.reading import refuse_piped
+from convalloc.errors import InputError
+
+commands = typer.Typer()
+
+
+@commands.command()
+def stratify(
+    problem: shared.ProblemPath,
+    write_frame: Annotated[
+        Path | None, Option(help="Write the frame with a column stratum, as .csv or .xlsx.")
+    ] = None,
+    write_problem: Annotated[
+        Path | None, Option(help="Write a problem file that states the strata's rules.")
+    ] = None,
+    count: Annotated[int | None, Option(help="The most strata, in place of the file's.")] = None,
+    seed: Annotated[int, Option(help="The same seed gives the same strata.")] = 0,
+    time_limit: Annotated[float, Option(help="Seconds allowed for the searches.")] = 300.0,
+    force: shared.Force = False,
+    data: shared.Data = None,
+    as_json: shared.Json = False,
+    out: shared.Out = None,
+    everything: shared.All = False,
+) -> None:
+    """Choose a frame's strata together with the allocation."""
+    from convalloc.problem_files.problem_file import ProblemFile
+    from convalloc.problem_files.stated_strata import with_rules_of
+    from convalloc.reports.saving import check_table_output, refuse_sample
+    from convalloc.studies.stratifying import stratify as study
+    from convalloc.tables.writing import check_target, write_whole
+
+    source = ProblemFile(problem, data)
+    stated = source.problem()
+    output = Output(stated, out, as_json, everything, chooses_strata=True)
+    if write_frame is not None:
+        check_table_output(write_frame, output.inputs)
+        refuse_sample(write_frame)
+        check_target(write_frame, replace=force)
+        if write_frame.resolve() in [path.resolve() for path in out or ()]:
+            raise InputError(f"{write_frame} is named for the frame and for the report.")
+    if write_problem is not None:
+        refuse_piped(data)
+        check_target(write_problem, output.inputs, replace=force, suffix=".toml")
+    chosen = study.stratify(stated, count=count, seed=seed, time_limit=time_limit)
+    if write_frame is not None:
+        write_table(chosen.to_frame(), "Frame", write_frame, output.inputs, replace=force)
+        say(f"Wrote {write_frame}")
+    if write_problem is not None:
+        text = with_rules_of(chosen, source, write_problem)
+        write_whole(write_problem, text.encode(), output.inputs, replace=force)
+        say(f"Wrote {write_problem}")
+    output.deliver(chosen)
+    if chosen.status == "infeasible":
+        raise typer.Exit(INFEASIBLE)
