@@ -48,36 +48,32 @@ def enumerated(
     """The best design seen, and a lower bound for all that are not worse. `most` caps the work."""
     multipliers, reach = found.multipliers, cutoff - found.bound
     users = np.bincount(np.concatenate([r.layout.rows for r in goal.registers]), None, len(goal))
-    parts, floors = [], []
+    is_private = users <= 1
+    parts: list[_Divisions] = []
+    floors: list[float] = []
     for network in networks:
         own = _divisions(network, multipliers, reach - sum(floors), most)
         rows = network.candidates.layout.rows
-        is_private = (users == 1)[rows] & goal.hard[rows]
-        kept, values, excess = _closed(goal, multipliers, rows, is_private, own.values, own.excess)
+        kept, values, excess = _closed(goal, multipliers, rows, is_private[rows], own.values, own.excess)
         parts.append(_Divisions(own.arcs[kept], own.sizes[kept], values, excess, own.reach))
         floors.append(float(excess.min(initial=own.reach)))
-        users[rows[is_private]] = 0
         if not len(kept):
             return None, found.bound + min(reach, sum(floors))
     # A design that was missed went beyond one network's reach, and paid the others' floors too.
     reach = min(reach, sum(floors) + min(p.reach - f for p, f in zip(parts, floors, strict=True)))
 
-    # Rows that are closed stand at their limits from then on.
-    totals, excess = np.where(goal.hard & (users == 0), -goal.offset, 0.0)[None, :], np.zeros(1)
-    chosen = np.zeros((1, 0), dtype=np.intp)
+    totals, excess, chosen = np.zeros((1, len(goal))), np.zeros(1), np.zeros((1, 0), dtype=np.intp)
     # A design beyond the reach proves nothing, but may still be the best that is known.
     sought, everything = cutoff - found.bound, np.arange(len(goal))
     for place, (network, part) in enumerate(zip(networks, parts, strict=True)):
         rows, ahead = network.candidates.layout.rows, sum(floors[place + 1 :])
         at, options = np.zeros(len(excess), dtype=np.intp), np.zeros(len(part.excess), np.intp)
         old, new, sought = _pairs(at, excess + ahead, options, part.excess, sought, most)
-        totals, chosen = totals[old], np.column_stack([chosen[old], new])
+        totals, excess = totals[old], excess[old] + part.excess[new]
         totals[:, rows] += part.values[new]
         users[rows] -= 1
-        is_done = np.isin(everything, rows) & (users == 0) & goal.hard
-        excess = excess[old] + part.excess[new]
-        kept, totals, excess = _closed(goal, multipliers, everything, is_done, totals, excess)
-        totals[:, is_done], chosen = -goal.offset[is_done], chosen[kept]
+        kept, totals, excess = _closed(goal, multipliers, everything, users == 0, totals, excess)
+        chosen = np.column_stack([chosen[old], new])[kept]
     bound = found.bound + min(reach, sought)
     if not len(totals):
         return None, bound
@@ -91,15 +87,24 @@ def enumerated(
 def _closed(
     goal: Goal, multipliers: Floats, rows: Ints, is_done: Flags, values: Floats, excess: Floats
 ) -> tuple[Ints, Floats, Floats]:
-    """Rows that no later stratum enters must hold. The room left in them is excess too."""
-    room = -(values[:, is_done] + goal.offset[rows[is_done]])
-    kept = np.flatnonzero((room >= 0).all(axis=1))
+    """Settle the rows that no later stratum enters, and keep the designs that may still be best.
+
+    Room below a limit, or below the largest of the objective's rows, is of no more use. So those
+    rows are raised to fill it, which is excess too.
+    """
+    offset, settled = goal.offset[rows], values.copy()
+    is_limit, is_objective = is_done & goal.hard[rows], is_done & (rows < goal.objectives)
+    settled[:, is_limit] = -offset[is_limit]
+    if is_objective.sum() > 1:
+        largest = (values + offset)[:, is_objective].max(axis=1, keepdims=True)
+        settled[:, is_objective] = largest - offset[is_objective]
+    kept = np.flatnonzero((values <= settled)[:, is_limit].all(axis=1))
     # Of designs that are alike in the open rows, this keeps the one with the most room.
     kept = kept[np.argsort(excess[kept], kind="stable")]
-    excess = excess + room @ multipliers[rows[is_done]]
-    values = values * ~is_done
-    kept = kept[undominated(np.zeros_like(kept), values[kept], excess[kept])]
-    return kept, values[kept], excess[kept]
+    excess = excess + (settled - values) @ multipliers[rows]
+    telling = ~is_limit & (~is_objective | (np.cumsum(is_objective) == 1))
+    kept = kept[undominated(np.zeros_like(kept), settled[kept][:, telling], excess[kept])]
+    return kept, settled[kept], excess[kept]
 
 
 def _divisions(network: Network, multipliers: Floats, reach: float, most: int) -> _Divisions:

@@ -24,6 +24,7 @@ from convalloc.studies.stratifying.search.state import Effort, Found, Search
 # The numbers that all the networks together may hold, and those that take no time to speak of.
 MOST_NUMBERS, FEW_NUMBERS = 24_000_000, 1_500_000
 FIRST_RANGES, RANGES_PER_STRATUM = 120, 4
+_ROUNDS_AT_MOST, _FEW_ROWS = 3, 8
 _ENUMERATIONS = (40_000, 600_000)
 
 
@@ -67,6 +68,8 @@ class _Ranges:
     high: Ints
     start: Ints
     end: Ints
+    # For each node, how much dearer than the cheapest path is the cheapest one through it.
+    detours: Floats
 
     @classmethod
     def first(cls, column: _Column, most: int) -> "_Ranges":
@@ -74,7 +77,7 @@ class _Ranges:
         inner = spread_places(column.distinct, np.diff(column.below), most)
         low = np.unique(np.concatenate([[0, 1, places], inner]))
         start, end = np.triu_indices(len(low), 1)
-        return cls(low, np.append(low[1:] - 1, places), start, end)
+        return cls(low, np.append(low[1:] - 1, places), start, end, np.zeros(len(low)))
 
     @property
     def middle(self) -> Ints:
@@ -84,22 +87,29 @@ class _Ranges:
     def is_exact(self) -> bool:
         return bool((self.low == self.high).all())
 
-    def keeping(self, arcs: Ints) -> "_Ranges":
-        is_used = np.zeros(len(self.low), dtype=bool)
-        is_used[self.start[arcs]] = is_used[self.end[arcs]] = True
+    def keeping(self, detours: Floats, room: float) -> "_Ranges":
+        """Only the arcs whose detours fit in the room."""
+        arcs = np.flatnonzero(np.isfinite(detours) & (detours <= room))
+        least = np.full(len(self.low), np.inf)
+        np.minimum.at(least, self.start[arcs], detours[arcs])
+        least[-1] = 0.0
+        is_used = np.isfinite(least)
         new = np.cumsum(is_used) - 1
-        low, high = self.low[is_used], self.high[is_used]
-        return _Ranges(low, high, new[self.start[arcs]], new[self.end[arcs]])
+        start, end = new[self.start[arcs]], new[self.end[arcs]]
+        return _Ranges(self.low[is_used], self.high[is_used], start, end, least[is_used])
 
-    def _shares(self, parts: int) -> Ints:
-        return np.minimum(self.high - self.low + 1, parts)
+    def shares(self, parts: int, portion: float) -> Ints:
+        """Into how many each range is split, if only the most promising `portion` of them are."""
+        widths = self.high - self.low + 1
+        if (widths == 1).all():
+            return widths
+        is_split = self.detours <= np.quantile(self.detours[widths > 1], portion)
+        return np.where(is_split, np.minimum(widths, parts), 1)
 
-    def arcs_if_split(self, parts: int) -> int:
-        shares = self._shares(parts)
+    def arcs_if_split(self, shares: Ints) -> int:
         return int(shares[self.start] @ shares[self.end] + shares @ (shares - 1) // 2)
 
-    def split(self, parts: int) -> "_Ranges":
-        shares = self._shares(parts)
+    def split(self, shares: Ints) -> "_Ranges":
         firsts, parent = np.cumsum(shares) - shares, np.repeat(np.arange(len(shares)), shares)
         rank, width = np.arange(len(parent)) - firsts[parent], (self.high - self.low + 1)[parent]
         low = self.low[parent] + rank * width // shares[parent]
@@ -109,7 +119,7 @@ class _Ranges:
         tails, heads = np.append(self.start, itself), np.append(self.end, itself)
         start, heads = runs(firsts[tails], shares[tails]), np.repeat(heads, shares[tails])
         start, end = np.repeat(start, shares[heads]), runs(firsts[heads], shares[heads])
-        return _Ranges(low, high, start[start < end], end[start < end])
+        return _Ranges(low, high, start[start < end], end[start < end], self.detours[parent])
 
 
 class OneColumn(Search):
@@ -117,6 +127,7 @@ class OneColumn(Search):
         super().__init__(goal)
         self._columns = [_Column.of(register) for register in goal.registers]
         self._ranges: list[_Ranges] = []
+        self._work_left = 0
 
     def rules_of(self, paths: Sequence[Ints]) -> list[list[Rule]]:
         own = zip(self._columns, self._ranges, paths, strict=True)
@@ -127,7 +138,7 @@ class OneColumn(Search):
         affordable = int((FEW_NUMBERS / sum(self._widths)) ** 0.5 * 2)
         most = max(min(FIRST_RANGES, affordable), RANGES_PER_STRATUM * count)
         self._ranges = [_Ranges.first(column, most) for column in self._columns]
-        done = 0.0
+        done, self._work_left = 0.0, _ROUNDS_AT_MOST * MOST_NUMBERS
         while self._narrow(count, effort) and not effort.clock.spent:
             done += (1 - done) / 4
             effort.report(done)
@@ -156,6 +167,7 @@ class OneColumn(Search):
                 if not self.is_settled and not effort.clock.spent:
                     self.raise_bound(self.enumerate(networks, found, most // rows))
             return False
+        middle_bound = found.bound
         del networks
         networks = self._networks(count, as_bounds=True)
         found = self.price(networks, effort, tolerance, self.cutoff)
@@ -163,10 +175,25 @@ class OneColumn(Search):
         if self.is_settled:
             return False
         self._ranges = [self._open(*own, found) for own in zip(self._ranges, networks, strict=True)]
-        for parts, allowed in ((16, FEW_NUMBERS), (4, FEW_NUMBERS), (2, MOST_NUMBERS)):
-            arcs = [ranges.arcs_if_split(parts) for ranges in self._ranges]
-            if np.dot(arcs, self._widths) <= allowed:
-                self._ranges = [ranges.split(parts) for ranges in self._ranges]
+        kept = sum(len(ranges.start) for ranges in self._ranges) / sum(map(len, networks))
+        # What the ranges hide may be nothing beside the gap that whole numbers leave.
+        is_close = middle_bound - found.bound < (self.best.value - found.bound) / 20
+        return self._split(kept < 0.5, is_close and len(self.goal) > _FEW_ROWS)
+
+    def _split(self, is_narrowing: bool, only_if_cheap: bool) -> bool:
+        """As finely as is cheap. Otherwise where the bound is weakest, while the work allows."""
+        allowed = min(MOST_NUMBERS, self._work_left)
+        plans = [(16, 1.0, FEW_NUMBERS), (4, 1.0, FEW_NUMBERS), (2, 1.0, FEW_NUMBERS)]
+        if not only_if_cheap:
+            portions = [1.0] * is_narrowing + [0.5, 0.25]
+            is_nearly_exact = all((own.high - own.low < 4).all() for own in self._ranges)
+            plans += [(4, 1.0, allowed)] * is_nearly_exact + [(2, own, allowed) for own in portions]
+        for parts, portion, most in plans:
+            pairs = [(ranges, ranges.shares(parts, portion)) for ranges in self._ranges]
+            numbers = np.dot([ranges.arcs_if_split(own) for ranges, own in pairs], self._widths)
+            if numbers <= most:
+                self._ranges = [ranges.split(shares) for ranges, shares in pairs]
+                self._work_left -= numbers
                 return True
         return False
 
@@ -175,4 +202,4 @@ class OneColumn(Search):
         through = network.through(network.candidates.prices(found.multipliers))
         room = self.best.value - self.goal.step * (1 - 1e-3) - found.bound
         detours = through - through.min() - 1e-10 * abs(found.bound)
-        return ranges.keeping(np.flatnonzero(np.isfinite(through) & (detours <= room)))
+        return ranges.keeping(detours, room)

@@ -110,7 +110,7 @@ class Search(ABC):
             self._offer(replace(design, paths=paths))
         if bound <= self.cutoff and np.isfinite(bound):
             self._allocate(cheapest, found.paths, effort)
-        return self.enumerate(networks, found, _QUICK_ENUMERATION)
+        return self.enumerate(networks, found, int(_QUICK_ENUMERATION * effort.care**0.5))
 
     def enumerate(self, networks: Sequence[Network], found: Priced, most: int) -> float:
         if found.bound > self.cutoff:
