@@ -40,6 +40,7 @@ from convalloc.population.domains import Domains
 from convalloc.population.large_frames.summary import summarize_frame
 from convalloc.population.scenarios import Scenario
 from convalloc.population.strata import Strata
+from convalloc.population.subdividing.subdividing import subdivide
 from convalloc.population.variables import Ratio, Variable
 from convalloc.problem.evaluation import Evaluation
 from convalloc.problem.evidence import Certificate, Safety
@@ -57,6 +58,8 @@ from convalloc.studies.households import HouseholdReport, household_report
 from convalloc.studies.national_priority import national_priority
 from convalloc.studies.rules import OptimalPower, Rule, optimal_power
 from convalloc.studies.simulation.simulation import Simulation, simulate
+from convalloc.studies.stratifying.stratification import Stratification
+from convalloc.studies.stratifying.stratify import stratify
 from convalloc.studies.sweeps.frontiers import frontier
 from convalloc.studies.sweeps.sweep import Sweep, sweep
 from convalloc.studies.what_ifs import WhatIf, what_if
@@ -117,6 +120,7 @@ __all__ = [
     "Simulation",
     "SolveError",
     "Strata",
+    "Stratification",
     "Sweep",
     "Variable",
     "Variance",
@@ -137,6 +141,8 @@ __all__ = [
     "read_problem",
     "read_table",
     "simulate",
+    "stratify",
+    "subdivide",
     "summarize_frame",
     "sweep",
     "what_if",

@@ -15,19 +15,30 @@ from convalloc.problem.evaluation import Evaluation
 from convalloc.problem.outcome import Outcome, plots_of
 from convalloc.problem.result import Result
 from convalloc.studies.comparison.comparison import Comparison
+from convalloc.studies.stratifying.stratification import Stratification
 from convalloc.studies.sweeps.sweep import Sweep
 from convalloc.studies.what_ifs import WhatIf
 
-__all__ = ["allocation", "conflict", "frontier", "limits", "paths", "precision", "savings"]
+__all__ = [
+    "allocation",
+    "conflict",
+    "counts",
+    "frontier",
+    "limits",
+    "paths",
+    "precision",
+    "savings",
+    "strata",
+]
 
 
 def _draw(
-    name: str, outcome: Outcome, kinds: tuple[type, ...], ax: Axes | None, **of_a_sweep: Any
+    name: str, outcome: Outcome, kinds: tuple[type, ...], ax: Axes | None, **of_a_study: Any
 ) -> Axes:
     if not isinstance(outcome, kinds):
         wanted = " or ".join(kind.__name__ for kind in kinds)
         raise InputError(f"plots.{name} draws a {wanted}, but it got {type(outcome).__name__}.")
-    options = of_a_sweep if isinstance(outcome, Sweep) else {}
+    options = of_a_study if isinstance(outcome, Sweep) or name == "strata" else {}
     return plots_of(outcome)[name].draw(ax, **options)
 
 
@@ -124,3 +135,24 @@ def paths(
         strata: Those to follow. By default a few, from the largest to the smallest.
     """
     return _draw("paths", sweep, (Sweep,), ax, along=along, strata=strata)
+
+
+def strata(chosen: Stratification, ax: Axes | None = None, *, within: str | None = None) -> Axes:
+    """The units of each chosen stratum, along the first one or two stratifying columns.
+
+    Args:
+        chosen: What to draw.
+        ax: Where to draw it.
+        within: The fixed stratum to show. By default all are if they fit, or else the most divided.
+    """
+    return _draw("strata", chosen, (Stratification,), ax, within=within)
+
+
+def counts(chosen: Stratification, ax: Axes | None = None) -> Axes:
+    """The objective against the number of strata, with what the classical cuts need.
+
+    Args:
+        chosen: What to draw.
+        ax: Where to draw it.
+    """
+    return _draw("counts", chosen, (Stratification,), ax)

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from convalloc._words import printable
+from convalloc.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -62,6 +63,16 @@ def _leaving_no_rows(path: Path) -> Iterator[None]:
             tempfile.tempdir = usual
 
 
+def refuse_unchosen(problem: "Problem") -> None:
+    from convalloc.problem.inside import origin_of
+
+    if origin_of(problem).strata_to_choose:
+        raise InputError(
+            "This problem's strata are still to be chosen. Run convalloc stratify on it, with"
+            " --write-problem for a file that the other commands can use."
+        )
+
+
 class Output:
     """Checks the files to write before the work starts, and delivers its outcome afterwards."""
 
@@ -72,9 +83,12 @@ class Output:
         as_json: bool,
         everything: bool = False,
         inputs: tuple[Path, ...] = (),
+        chooses_strata: bool = False,
     ) -> None:
         from convalloc.problem.inside import input_paths
 
+        if not chooses_strata:
+            refuse_unchosen(problem)
         self._out, self._as_json, self._everything = out or [], as_json, everything
         self.inputs = input_paths(problem) + tuple(map(str, inputs))
         if self._out:

@@ -8,7 +8,7 @@ from typer import Option
 
 from convalloc.cli import options as shared
 from convalloc.cli.answering import solved_with
-from convalloc.cli.output import print_table, say, write_table
+from convalloc.cli.output import print_table, refuse_unchosen, say, write_table
 from convalloc.cli.reading import allocation_table, given, number_or_percentage
 from convalloc.errors import InputError
 
@@ -69,6 +69,7 @@ def draw(
     if sheet and not frame:
         raise InputError("--sheet goes with --frame. Name other sheets in the problem file.")
     stated = ProblemFile(problem, data).problem(units=True, needs_objective=not is_given)
+    refuse_unchosen(stated)
     inputs = input_paths(stated) + tuple(str(path) for path in (allocation, frame) if path)
     if out is not None:
         check_table_output(out, inputs)

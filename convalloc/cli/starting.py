@@ -51,7 +51,7 @@ def init(
     for notice in first.notices:
         say(f"Note: {notice}")
     say(f"Wrote {out}. {first.summary}")
-    say(f"Check its guesses, then run: convalloc solve {shlex.quote(out.as_posix())}")
+    say(f"Check its guesses, then run: convalloc {first.command} {shlex.quote(out.as_posix())}")
 
 
 @commands.command()
@@ -60,7 +60,7 @@ def example(
     force: shared.Force = False,
 ) -> None:
     """Copy a bundled problem and its data into the current folder."""
-    from convalloc.problem_files.examples import copy_example, examples
+    from convalloc.problem_files.examples import command_for, copy_example, examples
 
     if name is None:
         titles = examples()
@@ -68,4 +68,5 @@ def example(
             print(f"{own:{max(map(len, titles))}}  {title}")
         return
     written = copy_example(name, Path(), force)
-    say(f"Wrote {', '.join(map(str, written))}. Next: convalloc solve {written[0]}")
+    next_step = f"convalloc {command_for(written[0])} {written[0]}"
+    say(f"Wrote {', '.join(map(str, written))}. Next: {next_step}")

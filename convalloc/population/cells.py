@@ -17,7 +17,7 @@ from convalloc._arrays import Flags, Floats, Ints, Labels, frozen, sums
 from convalloc.errors import DataError, InputError, unknown
 from convalloc.tables import by_label, ranges
 from convalloc.tables.ranges import Range
-from convalloc.tables.table import Table
+from convalloc.tables.table import Table, label_of
 
 # A column's name, one number, or a value for each label.
 PerStratum: TypeAlias = "str | float | Mapping[Any, Any] | pd.Series"
@@ -45,6 +45,8 @@ class Cells:
     is_finite: bool = True
     # If so, each row is one sampled unit, and its count is its weight.
     is_sample: bool = False
+    # For strata that were made by dividing others: the labels of those, for each division.
+    wholes: tuple[Labels, ...] = ()
 
     @cached_property
     def summed_counts(self) -> Floats:
@@ -77,11 +79,17 @@ class Cells:
         by_label.refuse_positions(source, what)
         if isinstance(source, Mapping | pd.Series):
             source = by_label.without(source, self.left_out)
-            return by_label.aligned_numbers(source, self.stratum_labels, allowed, "stratum", what)
+            labels = self._labels_named_by(source)
+            return by_label.aligned_numbers(source, labels, allowed, "stratum", what)
         if not isinstance(source, str) or ranges.is_percentage(source):
             return np.full(len(self.stratum_labels), allowed.check(source, what))
         values = self.table.numbers(self.other_column(source, what), allowed)
         return self.common_values(source, values)
+
+    def _labels_named_by(self, source: "Mapping[Any, Any] | pd.Series") -> Labels:
+        """A value for a stratum that was divided holds in all its parts."""
+        named = {label_of(key) for key in source.keys()} if self.wholes else set()  # noqa: SIM118
+        return next((own for own in self.wholes if named >= set(own)), self.stratum_labels)
 
     def common_values(self, column: str, values: Floats) -> Floats:
         """The one value that all the rows of each stratum have in this column."""

@@ -8,7 +8,7 @@ import pandas as pd
 from convalloc._arrays import Floats, frozen
 from convalloc._words import counted
 from convalloc.errors import DataError, InputError, listing
-from convalloc.population.cells import Cells
+from convalloc.population.cells import EACH_STRATUM, Cells
 from convalloc.population.grouping import By, as_names
 from convalloc.population.totals.rows import drop_totals
 from convalloc.tables import ranges
@@ -34,6 +34,14 @@ def id_columns(ids: By) -> tuple[str, ...]:
     if not columns:
         raise InputError("Name at least one column that identifies the strata.")
     return columns
+
+
+def free_name(table: Table) -> str:
+    """For a column of strata. A frame's own column "stratum" keeps its name and its meaning."""
+    name = EACH_STRATUM
+    while table.find(name) is not None:
+        name = f"sub{name}"
+    return name
 
 
 def numbered(table: Table, columns: tuple[str, ...], size: str | None = None) -> Cells:

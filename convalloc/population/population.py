@@ -11,6 +11,7 @@ from convalloc._arrays import Flags, Floats, Labels, frozen, ratio
 from convalloc.errors import InputError, unknown
 from convalloc.population.cells import Cells
 from convalloc.population.estimands import ESTIMANDS, Estimand, RatioOf
+from convalloc.population.framing import Framing
 from convalloc.population.grouping import By, Grouping, Where, as_filter, as_names, group_cells
 from convalloc.population.parts import CellValues, moments_named
 from convalloc.population.pilots import Pilot
@@ -44,6 +45,8 @@ class Population:
     auxiliaries: frozenset[str] = frozenset()
     # If the cells are the units of a sample.
     pilot: Pilot | None = None
+    # If the cells are the units of a frame in memory.
+    framing: Framing | None = None
     _groupings: dict[object, Grouping] = field(default_factory=dict, init=False, repr=False)
 
     def __len__(self) -> int:

@@ -1,7 +1,7 @@
 """A population from a table of strata or cells, or from units: a frame's, or a sample's."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,9 @@ from convalloc.errors import InputError, about, unknown
 from convalloc.population.cells import Cells, PerStratum
 from convalloc.population.estimands import RatioOf
 from convalloc.population.frames import Units, Wanted, filled_in, read_units
+from convalloc.population.framing import Fieldwork, Framing
 from convalloc.population.grouping import By
-from convalloc.population.numbering import Sizes, counted_cells, id_columns, numbered
+from convalloc.population.numbering import Sizes, counted_cells, free_name, id_columns, numbered
 from convalloc.population.parts import moments_named
 from convalloc.population.population import Population
 from convalloc.population.totals.rows import drop_totals
@@ -25,20 +26,12 @@ from convalloc.population.variables import (
     row_values,
 )
 from convalloc.tables import ranges
+from convalloc.tables.by_label import snapshot
 from convalloc.tables.missing_codes import MissingCodes
 from convalloc.tables.moments import Moments
 from convalloc.tables.table import Table
 
 _CORRELATION = ranges.Range("a correlation, from -1 to 1", lambda v: np.abs(v) <= 1)
-
-
-@dataclass(frozen=True)
-class Fieldwork:
-    """Where the costs, response rates and take-all marks are, as the user gave them."""
-
-    cost: PerStratum
-    response_rate: PerStratum
-    take_all: str | bool
 
 
 def read_summaries(
@@ -89,9 +82,19 @@ def _stated_correlations(cells: Cells, ratios: Mapping[str, Ratio]) -> dict[froz
 def read_frame(
     data: Any, ids: By, wanted: Wanted, fieldwork: Fieldwork, missing_codes: MissingCodes
 ) -> Population:
-    """From one row per unit."""
-    cells, units = unit_rows(Table(data), id_columns(ids), wanted, missing_codes)
-    return replace(from_units(cells, units, wanted, fieldwork), unit_values=units.values)
+    """From one row per unit. With no `ids`, the frame is one stratum."""
+    table = Table(data)
+    kept = Fieldwork(
+        snapshot(fieldwork.cost), snapshot(fieldwork.response_rate), fieldwork.take_all
+    )
+    framing = Framing(wanted, kept)
+    if ids is None:
+        ids = free_name(table)
+        table.replace_rows(table.data.assign(**{ids: "all"}))
+        framing = replace(framing, made_column=ids, is_undivided=True)
+    cells, units = unit_rows(table, id_columns(ids), wanted, missing_codes)
+    population = from_units(cells, units, wanted, fieldwork)
+    return replace(population, unit_values=units.values, framing=framing)
 
 
 def unit_rows(

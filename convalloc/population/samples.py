@@ -10,11 +10,12 @@ from convalloc._words import counted, number
 from convalloc.errors import DataError, InputError, listing
 from convalloc.population.cells import EACH_STRATUM, Cells, PerStratum
 from convalloc.population.frames import Wanted
+from convalloc.population.framing import Fieldwork
 from convalloc.population.grouping import By
 from convalloc.population.numbering import NOT_COUNTS, checked_flag, id_columns
 from convalloc.population.pilots import FEW_UNITS, Pilot
 from convalloc.population.population import Population, is_zero_or_one
-from convalloc.population.reading import Fieldwork, from_units, unit_rows
+from convalloc.population.reading import from_units, unit_rows
 from convalloc.population.variables import is_column
 from convalloc.tables import ranges
 from convalloc.tables.missing_codes import MissingCodes

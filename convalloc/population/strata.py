@@ -16,12 +16,12 @@ from convalloc.population.designs.households import HouseholdDesign
 from convalloc.population.designs.one_stage import OneStage
 from convalloc.population.domains import Domains
 from convalloc.population.frames import Deffs, Missing, Wanted
+from convalloc.population.framing import Fieldwork
 from convalloc.population.grouping import By, Grouping, Where
 from convalloc.population.households import Households, HouseholdValues
 from convalloc.population.numbering import Sizes
 from convalloc.population.population import Population
 from convalloc.population.reading import (
-    Fieldwork,
     read_frame,
     read_summaries,
     stated_iccs,
@@ -118,7 +118,7 @@ class Strata:
         cls,
         frame: Any,
         *,
-        strata: str | Sequence[str],
+        strata: str | Sequence[str] | None = None,
         variables: str | Sequence[str] = (),
         cost: PerStratum = 1.0,
         response_rate: PerStratum = 1.0,
@@ -138,7 +138,8 @@ class Strata:
 
         Args:
             frame: The table.
-            strata: The column, or columns, that say which stratum a unit is in.
+            strata: The column, or columns, that say which stratum a unit is in. Without any, the
+                frame is one stratum, for `stratify` or `subdivide` to divide.
             variables: The columns to plan for.
             cost: As for `Strata`, averaged over each stratum's units.
             response_rate: As for `Strata`, averaged in the same way.

@@ -6,6 +6,8 @@ from typing import Self, TypeVar
 from convalloc.model.compiled import Compiled
 from convalloc.problem.provenance import Origin
 
+_UNCHOSEN = "This is for the frame's own strata. Those that [stratify] asks for come from stratify."
+
 
 class Holder:
     """`Problem`'s state. It is a class of its own so that answers need not import `Problem`."""
@@ -42,7 +44,8 @@ def with_origin(problem: H, origin: Origin) -> H:
 
 
 def notices_of(problem: Holder) -> tuple[str, ...]:
-    return origin_of(problem).notices + problem._compiled.notices
+    origin = origin_of(problem)
+    return (_UNCHOSEN,) * bool(origin.strata_to_choose) + origin.notices + problem._compiled.notices
 
 
 def input_paths(problem: Holder) -> tuple[str, ...]:

@@ -26,6 +26,8 @@ class Origin:
     notices: tuple[str, ...] = ()
     # Every file read, so that no output is ever written over one.
     paths: tuple[str, ...] = ()
+    # The file's arguments for `stratify`, until that has been done.
+    strata_to_choose: dict[str, Any] | None = None
 
     def after_change(self, same_data: bool) -> "Origin":
         return replace(self, text=None) if same_data else Origin(paths=self.paths)

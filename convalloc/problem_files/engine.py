@@ -35,6 +35,8 @@ def summarized(
     """The frame's strata by DuckDB, or None if it is to be read into memory."""
     assert document.frame is not None
     engine = document.frame.engine
+    work = "dividing strata needs" if document.stratify else "drawing a sample needs" * units
+    units = bool(work)
     if engine == "memory":
         return None
     needed = bytes_to_read(path)
@@ -50,7 +52,7 @@ def summarized(
     try:
         if units or options.get("household") is not None:
             raise NeedsMemory(
-                f"{path.name}: {'drawing a sample needs' if units else 'households need'} every"
+                f"{path.name}: {work or 'households need'} every"
                 " unit, which a summary does not keep.",
                 "Keep only the columns that are used.",
             )

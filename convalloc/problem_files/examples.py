@@ -45,3 +45,9 @@ def copy_example(name: str, folder: Path, force: bool) -> list[Path]:
     for path, content in new.items():
         write_whole(path, content)
     return list(files)
+
+
+def command_for(path: Path) -> str:
+    """The command that answers a copied example."""
+    asks_for_strata = "count" in tomllib.loads(path.read_text("utf-8")).get("stratify", {})
+    return "stratify" if asks_for_strata else "solve"

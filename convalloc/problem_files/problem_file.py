@@ -16,6 +16,7 @@ from convalloc.population.clusters.clustering import Clustering
 from convalloc.population.grouping import as_names
 from convalloc.population.scenarios import Scenario
 from convalloc.population.strata import Strata
+from convalloc.population.subdividing.subdividing import subdivide
 from convalloc.population.variables import Ratio, Variable
 from convalloc.problem.inside import with_origin
 from convalloc.problem.problem import Problem
@@ -102,6 +103,7 @@ class ProblemFile:
         """`units` keeps a frame's units in memory, for work that samples them."""
         document = self.document
         with self._naming_the_file():
+            to_choose = _strata_to_choose(document)
             objective: Measure = SampleSize()
             if document.stated("minimize"):
                 with about("[minimize]"):
@@ -122,7 +124,7 @@ class ProblemFile:
                 for name, scenario in document.scenarios.items()
             }
             problem = Problem(
-                self._strata(units),
+                self._subdivided(self._strata(units)),
                 minimize=objective,
                 subject_to=limits,
                 scenarios=scenarios,
@@ -135,7 +137,13 @@ class ProblemFile:
         files = (self.path, self.data_path, named, self._portable(self.section.file))
         paths = tuple(dict.fromkeys(map(os.path.abspath, files)))
         origin = Origin(self.text, self.data_path.name, sha256_of(self.data_path), notices, paths)
-        return with_origin(problem, origin)
+        return with_origin(problem, replace(origin, strata_to_choose=to_choose))
+
+    def _subdivided(self, strata: Strata) -> Strata:
+        if (section := self.document.stratify) is None:
+            return strata
+        with about("In [stratify]"):
+            return subdivide(strata, **section.stated("bands", "rules", "model", "empty"))
 
     def _strata(self, units: bool) -> Strata:
         document, reading = self.document, self.section.stated(*READ_KEYS)
@@ -189,6 +197,27 @@ def _data_section(document: ProblemDocument) -> tuple[str, DataSection]:
             f"Give exactly one of [strata], [cells], [frame] and [sample]; found {found}."
         )
     return next(iter(given.items()))
+
+
+def _strata_to_choose(document: ProblemDocument) -> dict[str, Any] | None:
+    if (section := document.stratify) is None:
+        if document.frame is not None and document.frame.strata is None:
+            raise InputError(
+                "In [frame]: the key strata is missing. Add it, or a [stratify] table to make some."
+            )
+        return None
+    if document.frame is None:
+        raise InputError("[stratify] needs a [frame], with one row for each unit.")
+    asked = section.stated("cut", "merge", "count")
+    if asked and section.rules is not None:
+        raise InputError(
+            "In [stratify]: give rules, or cut and merge to choose some, but not both."
+        )
+    if not asked and not section.stated("bands", "rules", "model"):
+        raise InputError(
+            "In [stratify]: give cut or merge to choose strata, or bands to state them."
+        )
+    return asked | section.stated("empty") if asked else None
 
 
 def _unused(name: str, taken: dict[str, Any]) -> str:

@@ -14,11 +14,17 @@ from convalloc.problem_files.problem_file import ProblemFile
 from convalloc.tables.writing import relative_to
 
 
-def with_limits_of(problem: Problem, source: ProblemFile, target: Path) -> str:
+def moved_to(source: ProblemFile, target: Path) -> Any:
+    """The file's document, with paths that lead to its data from `target`."""
     document: Any = tomlkit.parse(source.text)
     document[source.data_key]["file"] = relative_to(source.data_path, target)
     if source.list_path is not None:
         document["clusters"]["file"] = relative_to(source.list_path, target)
+    return document
+
+
+def with_limits_of(problem: Problem, source: ProblemFile, target: Path) -> str:
+    document = moved_to(source, target)
     tables = document.get("constraint", [])
     tables = [tables] if isinstance(tables, dict) else tables
     for table, section in zip(tables, source.document.constraint, strict=True):

@@ -85,10 +85,20 @@ class SampleSection(UnitsSection):
 
 
 class FrameSection(UnitsSection):
-    strata: Names
+    strata: Names | None = None
     household: str | None = None
     household_values: str = "shared"
     engine: Literal["auto", "memory", "duckdb"] = "auto"
+
+
+class StratifySection(Section):
+    cut: Names | None = None
+    merge: Names | None = None
+    count: int | None = None
+    bands: dict[str, Any] | None = None
+    rules: list[Any] | None = None
+    model: dict[str, Any] | None = None
+    empty: Literal["error", "stratum"] = "error"
 
 
 class VariableSection(Section):
@@ -175,6 +185,7 @@ class ProblemDocument(Section):
     frame: FrameSection | None = None
     sample: SampleSection | None = None
     clusters: ClustersSection | None = None
+    stratify: StratifySection | None = None
     variables: dict[str, VariableSection] = {}
     ratios: dict[str, RatioSection] = {}
     minimize: list[ObjectiveSection] = []

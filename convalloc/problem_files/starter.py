@@ -10,12 +10,13 @@ import pandas as pd
 
 from convalloc._words import counted, number, printable
 from convalloc.errors import DataError, InputError, listing
-from convalloc.measures.base import Formula
+from convalloc.measures.base import Formula, Measure
 from convalloc.measures.precision import CV, SE
 from convalloc.population.clusters.clustering import Clustering
 from convalloc.population.strata import Strata, design_of, population_of
 from convalloc.problem_files.guessing.columns import Guess, Told
 from convalloc.problem_files.guessing.kinds import guess
+from convalloc.problem_files.guessing.units import USUAL_COUNT
 from convalloc.problem_files.toml_text import assignments, key_text
 from convalloc.tables.files import read_table
 from convalloc.tables.reading import SeveralTables
@@ -32,6 +33,13 @@ _COMMENTS = {
     "finite_population": "the sizes are only weights, such as areas or shares",
     "missing": "empty cells take their stratum's mean and variance",
 }
+_STRATIFY_COMMENTS = {
+    "cut": "no column makes strata, so convalloc stratify cuts this one into bands",
+    "count": "the most bands",
+    "empty": "units with an empty cell get a stratum of their own",
+}
+# A mean so many times the median marks a size column. Cutting one lowers its CV about so much.
+_SKEWED, _GAIN_OF_CUTS = 1.5, 10
 _STAND_IN = {"share": {"proportion": 0.5}}
 _USUAL_ICC, _USUAL_CLUSTERS = {"icc": 0.05}, {"cost": 10, "min_take": 10}
 _CLUSTER_COMMENTS = {
@@ -47,6 +55,8 @@ class Starter:
     text: str
     summary: str
     notices: tuple[str, ...]
+    # The command that answers it.
+    command: str
 
 
 def starter(data: Path, target: Path, told: Told, reading: dict[str, Any]) -> Starter:
@@ -68,15 +78,17 @@ def starter(data: Path, target: Path, told: Told, reading: dict[str, Any]) -> St
         *assignments(source, _COMMENTS),
         *_clusters(guessed),
         *_variables(guessed),
+        *_stratify(guessed, strata),
         "",
         "[minimize]",
         *assignments(
             {"measure": "cost" if np.ptp(strata.cost) or guessed.clusters else "sample_size"}
         ),
-        *_limits(strata, guessed.groups[0] if guessed.groups else "stratum"),
+        *_limits(strata, guessed),
     ]
     notices = (*others, *guessed.notices, *strata.notices)
-    return Starter("\n".join(lines) + "\n", _summary(guessed, strata), notices)
+    command = "stratify" if guessed.stratify else "solve"
+    return Starter("\n".join(lines) + "\n", _summary(guessed, strata), notices, command)
 
 
 def _summary(guessed: Guess, strata: Strata) -> str:
@@ -92,6 +104,8 @@ def _summary(guessed: Guess, strata: Strata) -> str:
         kind = "a table of"
     count = len(strata) + len(cells.left_out)
     variables = f"for {listing(strata.variables)}" if strata.variables else "with no variable"
+    if guessed.stratify:
+        return f"It reads a frame of {units} with no strata yet, {variables}."
     return f"It reads {kind} {counted(count, 'stratum', 'strata')}, {variables}."
 
 
@@ -142,6 +156,18 @@ def _clusters(guessed: Guess) -> list[str]:
     return ["", "[clusters]", *assignments(guessed.clusters, _CLUSTER_COMMENTS)]
 
 
+def _stratify(guessed: Guess, strata: Strata) -> list[str]:
+    """A frame that has strata gets the table as a comment, if a column is skewed as sizes are."""
+    if guessed.stratify:
+        return ["", "[stratify]", *assignments(guessed.stratify, _STRATIFY_COMMENTS)]
+    for name, values in (population_of(strata).unit_values or {}).items():
+        if np.nanmean(values) > _SKEWED * np.nanmedian(values) > 0:
+            table = ["[stratify]", *assignments({"cut": [name], "count": USUAL_COUNT})]
+            advice = "To cut each stratum by size, remove the # signs and run convalloc stratify."
+            return ["", *(f"# {line}" for line in (advice, *table))]
+    return []
+
+
 def _variables(guessed: Guess) -> list[str]:
     lines = []
     if guessed.other_variables:
@@ -156,7 +182,7 @@ def _variables(guessed: Guess) -> list[str]:
     return lines
 
 
-def _limits(strata: Strata, group: str) -> list[str]:
+def _limits(strata: Strata, guessed: Guess) -> list[str]:
     """Overall limits that a modest sample is known to meet, so that the file solves."""
     population = population_of(strata)
     fraction = min(0.2 if population.cells.is_finite else math.inf, 2000 / strata.size.sum())
@@ -174,15 +200,24 @@ def _limits(strata: Strata, group: str) -> list[str]:
     modest = np.minimum(np.maximum(strata.size * fraction, 2), population.most)
     design = design_of(strata)
     modest = design.point_from({"n": modest, "take": np.full(len(strata), 10.0)})
+
+    def within_reach(measure: Measure, name: str) -> float:
+        formula = Formula(measure, strata)
+        reached = float(formula.values(modest).values[0])
+        if name not in guessed.stratify.get("cut", ()):
+            return reached
+        census = float(formula.values(population.most).values[0])
+        return max(reached / _GAIN_OF_CUTS, min(2 * census, reached))
+
     lines = []
     for name in strata.variables:
         try:
-            measure, reached = "cv", Formula(CV(name), strata).values(modest).values[0]
+            measure, reached = "cv", within_reach(CV(name), name)
         except InputError:
             # The mean is 0 or not given.
             reached = math.inf
         if reached > 0.5:
-            measure, reached = "se", Formula(SE(name), strata).values(modest).values[0]
+            measure, reached = "se", within_reach(SE(name), name)
         limit = _round_up(reached) if reached > 0 else 0.05
         is_cv = measure == "cv"
         keys = {"name": f"overall {name}", "measure": measure, "variable": name}
@@ -192,6 +227,9 @@ def _limits(strata: Strata, group: str) -> list[str]:
         }
         stated = f"{100 * limit:.6g}%" if is_cv else limit
         lines += ["", "[[constraint]]", *assignments(keys | {"max": stated}, comments)]
+    if guessed.stratify:
+        return lines
+    group = guessed.groups[0] if guessed.groups else "stratum"
     example = assignments({"name": "groups", "measure": "cv", "by": group, "max": "10%"})
     lines += ["", "# To limit every group too, remove the # signs below. Any column can group."]
     return lines + [f"# {line}" for line in ["[[constraint]]", *example]]

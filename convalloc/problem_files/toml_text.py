@@ -12,12 +12,14 @@ _WIDTH = 100
 
 
 def assignments(keys: Mapping[str, Any], comments: Mapping[str, str] | None = None) -> list[str]:
-    """A line for each key. A long table gets a line for each of its own keys."""
+    """A line for each key. A long table, or list of tables, gets a line for each member."""
     lines = []
     for key, value in keys.items():
         line = f"{key_text(key)} = {_value_text(value)}"
         if isinstance(value, dict) and len(line) > _WIDTH:
             lines += [f"{key_text(key)}.{key_text(k)} = {_value_text(v)}" for k, v in value.items()]
+        elif isinstance(value, list) and len(line) > _WIDTH and isinstance(value[0], dict):
+            lines += [f"{key_text(key)} = [", *(f"    {_value_text(own)}," for own in value), "]"]
         else:
             lines.append(f"{line}  # {comments[key]}" if comments and key in comments else line)
     return lines
@@ -31,5 +33,7 @@ def _value_text(value: Any) -> str:
     if isinstance(value, dict):
         pairs = (f"{key_text(key)} = {_value_text(own)}" for key, own in value.items())
         return "{ " + ", ".join(pairs) + " }"
-    # JSON's strings, numbers and lists are TOML's too, but for one character.
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(_value_text, value)) + "]"
+    # JSON's strings and numbers are TOML's too, but for one character.
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

@@ -20,7 +20,10 @@ _HEADINGS = {
     "saving": "1% saves",
     "n": "n",
 }
-IN_ROW_UNITS = ("limit", "value", "value_integer", "slack", "shortfall", "attainable", "new_limit")
+IN_ROW_UNITS = (
+    *("limit", "value", "value_integer", "slack", "shortfall"),
+    *("attainable", "new_limit", "fitted", "held_out"),
+)
 _SENSES = {"<=": "<= ", ">=": ">= ", "==": "= "}
 _MOST_CHARACTERS = 200
 

@@ -136,7 +136,7 @@ def awkward_values(random, size):
     elif kind == "negative":
         values[: size // 3] *= -1
     elif kind == "giant":
-        values[random.integers(size)] = random.choice([1e9, -1e9])
+        values[random.integers(size)] = random.choice([1e9, -1e15])
     elif kind == "few":
         values = random.choice([3.0, 70.0], size)
     return values + 1e7 * (kind == "far")
@@ -167,6 +167,11 @@ def case(seed, goal=None):
             limits[by][group, name] = float(spread * len(own) * 10 ** random.uniform(-1.6, -0.3))
     goal = goal or GOALS[seed % len(GOALS)]
     budget = int(random.integers(size // 2, size)) * (2 if goal == "budget" else 1)
-    count, min_n = int(random.integers(2, 5 if regions == 1 else 4)), int(random.choice([1, 2, 2, 3]))
+    count, min_n = (
+        int(random.integers(2, 5 if regions == 1 else 4)),
+        int(random.choice([1, 2, 2, 3])),
+    )
     quota, noise = int(random.choice([1, 1, 1, 2])), float(random.choice([0, 0, 0.5]))
-    return Case(frame, goal, count, variables, limits, budget, min_n, quota, noise * ("x" in variables))
+    return Case(
+        frame, goal, count, variables, limits, budget, min_n, quota, noise * ("x" in variables)
+    )

@@ -14,11 +14,12 @@ from convalloc.population.cells import PerStratum
 from convalloc.population.clusters.clustering import Clustering
 from convalloc.population.clusters.reading import design_for
 from convalloc.population.frames import Deffs, Missing, Wanted
+from convalloc.population.framing import Fieldwork
 from convalloc.population.grouping import as_names
 from convalloc.population.large_frames.cell_table import CellTable
 from convalloc.population.numbering import id_columns
 from convalloc.population.population import Population
-from convalloc.population.reading import Fieldwork, from_units, rows_with_values, with_ratio_iccs
+from convalloc.population.reading import from_units, rows_with_values, with_ratio_iccs
 from convalloc.population.strata import Strata, strata_of
 from convalloc.population.totals.large import refuse_totals
 from convalloc.population.variables import RatioSpec

@@ -46,6 +46,10 @@ def _classes(table: Table, name: str) -> pd.Categorical:
     return pd.Categorical.from_codes(ranks, pd.Index(labels[order], dtype=object))
 
 
+def have_empty_cells(columns: pd.DataFrame) -> Flags:
+    return np.asarray(columns.isna().to_numpy(dtype=bool).any(axis=1))
+
+
 def check_empty(empty: str) -> None:
     if empty not in EMPTY:
         raise InputError(unknown("value of empty", empty, EMPTY))

@@ -104,7 +104,11 @@ def _label(stated: Any) -> str | None:
 def keys_of(rule: Rule) -> dict[str, Any]:
     """What `read_rules` reads as this rule."""
     where = [{own.column: _keys(own) for own in clause} for clause in rule.clauses]
-    keys = {"within": rule.within, "name": rule.name, "where": where[0] if len(where) == 1 else where}
+    keys = {
+        "within": rule.within,
+        "name": rule.name,
+        "where": where[0] if len(where) == 1 else where,
+    }
     return {key: value for key, value in keys.items() if value}
 
 

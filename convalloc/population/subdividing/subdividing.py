@@ -7,18 +7,23 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from convalloc._arrays import Ints, Labels, ratio
+from convalloc._arrays import Flags, Ints, Labels, ratio
 from convalloc._words import counted
 from convalloc.errors import DataError, InputError, listing, require, unknown
 from convalloc.population.cells import Cells
 from convalloc.population.designs.one_stage import OneStage
 from convalloc.population.frames import Units
-from convalloc.population.numbering import free_name, numbered
 from convalloc.population.framing import Framing
+from convalloc.population.numbering import free_name, numbered
 from convalloc.population.reading import from_units
 from convalloc.population.strata import Strata, design_of, population_of, strata_of
 from convalloc.population.subdividing.anticipating import anticipated
-from convalloc.population.subdividing.columns import check_empty, read_columns, refuse_empty_cells
+from convalloc.population.subdividing.columns import (
+    check_empty,
+    have_empty_cells,
+    read_columns,
+    refuse_empty_cells,
+)
 from convalloc.population.subdividing.rule_keys import read_rules, rules_of_bands
 from convalloc.population.subdividing.rules import Band, Classes, Rule, for_empty_cells, matches
 from convalloc.tables.table import JOINER, Table
@@ -108,11 +113,13 @@ def divided(strata: Strata, rules: Sequence[Rule], empty: str) -> Division:
     for place, members in _in_shown_order(cells):
         label, own = cells.stratum_labels[place], list(by_stratum[place])
         units = columns.iloc[members] if len(columns.columns) else pd.DataFrame(index=members)
-        is_left = _have_empty_cells(units) & ~_taken_as_empty(own, units)
+        is_left = have_empty_cells(units) & ~_taken_as_empty(own, units)
         if empty == "stratum" and is_left.any():
             own = [rule for rule in own if not rule.is_for_empty_cells or rule.name != "empty"]
             own.append(for_empty_cells(columns.columns))
         is_excused[members] = _taken_as_empty(own, units)
+        if all(rule.is_for_empty_cells for rule in own) and not is_excused[members].all():
+            own.insert(0, Rule())
         first, last = matches(own, units)
         new_of[members] = len(rows) + first
         words = [rule.words(is_alone=len(own) == 1) for rule in own]
@@ -147,14 +154,10 @@ def _own_copy(table: Table) -> Table:
 def _in_shown_order(cells: Cells) -> list[tuple[int, Ints]]:
     members, labels = members_of(cells), pd.Index(cells.stratum_labels, dtype=object)
     shown = labels if cells.all_labels is None else pd.Index(cells.all_labels, dtype=object)
-    return [(place, members[place]) for place in labels.get_indexer(shown) if place >= 0]
+    return [(int(place), members[place]) for place in labels.get_indexer(shown) if place >= 0]
 
 
-def _have_empty_cells(units: pd.DataFrame) -> np.ndarray:
-    return units.isna().to_numpy(dtype=bool).any(axis=1)
-
-
-def _taken_as_empty(rules: Sequence[Rule], units: pd.DataFrame) -> np.ndarray:
+def _taken_as_empty(rules: Sequence[Rule], units: pd.DataFrame) -> Flags:
     return matches([rule for rule in rules if rule.is_for_empty_cells], units)[0] >= 0
 
 
@@ -198,7 +201,9 @@ def _with_labels(
     table: Table, cells: Cells, framing: Framing, new_of: Ints, labels: Labels
 ) -> Cells:
     if (is_repeated := pd.Index(labels, dtype=object).duplicated()).any():
-        raise InputError(f"Two strata are named {labels[is_repeated][0]!r}. Give each its own name.")
+        raise InputError(
+            f"Two strata are named {labels[is_repeated][0]!r}. Give each its own name."
+        )
     column = framing.made_column or free_name(table)
     named = pd.Categorical.from_codes(new_of, pd.Index(labels, dtype=object))
     table.replace_rows(table.data.assign(**{column: named}))

@@ -40,6 +40,8 @@ class Guess:
     variables: dict[str, dict[str, Any]] = field(default_factory=dict)
     # For a design in two stages: the keys of [clusters].
     clusters: dict[str, Any] = field(default_factory=dict)
+    # For a frame with nothing to group by: the keys of [stratify].
+    stratify: dict[str, Any] = field(default_factory=dict)
     other_variables: list[str] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
 

@@ -13,6 +13,7 @@ from convalloc.problem_files.guessing.summaries import MOST_STRATA, is_only_a_we
 from convalloc.tables import ranges
 
 _MOST_VARIABLES, _MOST_TRIED = 4, 6
+USUAL_COUNT = 5
 
 
 def as_sample(columns: Columns, told: Told) -> Guess | None:
@@ -81,7 +82,13 @@ def likely_strata(columns: Columns, told: Told) -> list[str]:
 
 def as_frame(columns: Columns, told: Told) -> Guess:
     table, strata = columns.table, likely_strata(columns, told)
-    if not strata:
+    guessed = _of_units(columns, "frame", strata, {})
+    if not strata and guessed.keys["variables"] and not table.find("CV1"):
+        size = guessed.keys["variables"][0]
+        guessed.stratify = {"cut": [size], "count": USUAL_COUNT}
+        if np.isnan(columns.numbers[size]).any():
+            guessed.stratify["empty"] = "stratum"
+    elif not strata:
         advice = "For a table of strata, name the column of their sizes with --size."
         if table.find("DOM") and table.find("CV1"):
             advice = "A table of CVs goes with its strata to convalloc bethel."
@@ -89,7 +96,7 @@ def as_frame(columns: Columns, told: Told) -> Guess:
             f"{table.source}: no column looks like a frame's strata. Name one with --strata, from"
             f" {listing(table.columns)}. {advice}"
         )
-    return _of_units(columns, "frame", strata, {})
+    return guessed
 
 
 def _of_units(columns: Columns, section: str, strata: list[str], own: dict[str, Any]) -> Guess:

@@ -103,6 +103,6 @@ class _WithSizes(Solved):
 
 def solved_with_sizes(problem: Problem, sizes: "pd.Series | None") -> Solved:
     solved = solved_of(problem.solve())
-    searched = None if sizes is None else sizes.loc[problem.strata.labels].to_numpy(np.float64)
+    searched = None if sizes is None else sizes.reindex(problem.strata.labels).to_numpy(np.float64)
     parts = {own.name: getattr(solved, own.name) for own in fields(solved)}
     return _WithSizes(**parts, searched=searched)

@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from convalloc._arrays import Floats
-from convalloc.population.subdividing.rules import round_cut
+from convalloc.population.subdividing.rules import Rule, between, round_cut
+from convalloc.studies.stratifying.search.register import Register
 
 _CLASSES_PER_STRATUM = 15
 
@@ -20,7 +21,8 @@ def cum_root_f(values: Floats, count: int) -> Floats:
     running = np.sqrt(np.bincount(class_of)).cumsum()
     targets = running[-1] * np.arange(1, count) / count
     nearest = np.abs(running[:, None] - targets).argmin(axis=0)
-    return 2 * (least / 2 + span * ((nearest + 1) / classes))[nearest < classes - 1]
+    shares = (nearest[nearest < classes - 1] + 1) / classes
+    return np.asarray(2 * (least / 2 + span * shares))
 
 
 def geometric(values: Floats, count: int) -> Floats:
@@ -37,9 +39,13 @@ METHODS: dict[str, Callable[[Floats, int], Floats]] = {
 }
 
 
-def classical_cuts(method: str, values: Floats, count: int) -> list[float]:
-    """Round cuts that part the units as the method's do, without any that leaves a stratum empty."""
+def bands(method: str, register: Register, count: int) -> list[Rule]:
+    """At round cuts that part the units as the method's do, and leave no stratum empty."""
+    if not register.is_divisible:
+        return [Rule()]
+    ((column, cells),) = register.columns.items()
+    values = cells.to_numpy()
     distinct = np.unique(values)
     places = np.unique(np.searchsorted(distinct, METHODS[method](values, count)))
     places = places[(places > 0) & (places < len(distinct))]
-    return [round_cut(distinct[place - 1], distinct[place]) for place in places]
+    return between(str(column), [round_cut(distinct[at - 1], distinct[at]) for at in places])

@@ -23,18 +23,25 @@ def of(result: Contents, choice: Choice, standing: Standing, solved: Solved) -> 
         "proven": standing.proven,
         "lower_bound": standing.lower_bound,
         "gap": standing.gap,
+        "none_exists": standing.none_exists,
         "count": choice.count,
         "time_limit_reached": choice.ran_out,
         "rules": dict(zip(division.labels, division.words, strict=True)),
     }
-    sections = [_with_rules(own, choice) if own.key == "allocation" else own for own in result.sections]
+    sections = [
+        _with_rules(own, choice) if own.key == "allocation" else own for own in result.sections
+    ]
     sections.sort(key=lambda section: section.key != "allocation")
     if not solved.is_optimal:
         rules = pd.DataFrame({"stratum": division.labels, "rule": division.words}, dtype=object)
         sections.append(Section("rules", "The strata that were tried", rules, ("stratum", "rule")))
     sections += _comparisons(choice, solved)
-    how = "by the search" if standing.gap is None else f"gap {quantity(standing.gap, 'ratio', 2, 1)}"
-    strata = Headline("Strata", f"{len(division.labels):,}", "proved best" if standing.proven else how)
+    how = (
+        "by the search" if standing.gap is None else f"gap {quantity(standing.gap, 'ratio', 2, 1)}"
+    )
+    strata = Headline(
+        "Strata", f"{len(division.labels):,}", "proved best" if standing.proven else how
+    )
     lead = [
         f"{verdict(choice, standing, solved)}.",
         *_on_the_bound(standing, unit),
@@ -129,12 +136,19 @@ def _comparisons(choice: Choice, solved: Solved) -> list[Section]:
         sections.append(Section("classical", "Classical cuts", table, shown, note, **look))
     note = "The best whole designs that short searches found. They are not proved."
     sections.append(
-        Section("by_count", "Fewer strata", choice.by_count, ("count", *figures), note, headings=_HEADINGS)
+        Section(
+            "by_count",
+            "Fewer strata",
+            choice.by_count,
+            ("count", *figures),
+            note,
+            headings=_HEADINGS,
+        )
     )
     if (table := choice.held_out) is not None:
         note = (
-            "Strata and sizes were chosen on a random half of the frame and tried on the other, both"
-            " ways round. Half a frame is easier to over-fit than all of it, but this"
+            "Strata and sizes were chosen on a random half of the frame and tried on the other,"
+            " both ways round. Half a frame is easier to over-fit than all of it, but this"
             " cannot show how far the survey's values will differ from the frame's."
         )
         order = np.argsort(-(table["held_out"] / table["limit"]).to_numpy(), kind="stable")

@@ -48,7 +48,9 @@ def held_out(
     rows = pricing.rows
     power, constant = (rows[name].to_numpy(np.float64) for name in ("power", "constant"))
     fitted_values, unseen_values = from_row(np.mean(totals, axis=0) + constant, power)
-    table = rows.assign(sense="<=", fitted=fitted_values, held_out=unseen_values)[rows["is_precision"]]
+    table = rows.assign(sense="<=", fitted=fitted_values, held_out=unseen_values)[
+        rows["is_precision"]
+    ]
     return table.reindex(columns=list(COLUMNS)).reset_index(drop=True)
 
 

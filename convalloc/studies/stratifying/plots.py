@@ -30,7 +30,9 @@ def of_a_choice(choice: Choice, solved: Solved) -> dict[str, Plot]:
     if len(shown) < len(choice.division.labels):
         caption += f" These are the strata within {choice.division.within[shown[0]]}."
     return {
-        "strata": Plot(partial(strata, choice=choice, solved=solved), "The strata on the data", caption),
+        "strata": Plot(
+            partial(strata, choice=choice, solved=solved), "The strata on the data", caption
+        ),
         "counts": Plot(
             partial(counts, choice=choice, solved=solved),
             "What more strata are worth",
@@ -54,7 +56,9 @@ def _shown(choice: Choice, within: object) -> Ints:
 def strata(ax: Axes | None, choice: Choice, solved: Solved, within: object = None) -> Axes:
     cells, shown = solved.compiled.population.cells, _shown(choice, within)
     labels = choice.division.labels[shown]
-    places = pd.Index(cells.stratum_labels, dtype=object).get_indexer(pd.Index(labels, dtype=object))
+    places = pd.Index(cells.stratum_labels, dtype=object).get_indexer(
+        pd.Index(labels, dtype=object)
+    )
     first, *others = (own for _, own in choice.columns.items())
     values = [_positions(own) for own in (first, *others[:1])]
     units = [np.flatnonzero(cells.stratum_of == place) for place in places]
@@ -129,7 +133,9 @@ def counts(ax: Axes | None, choice: Choice, solved: Solved) -> Axes:
     rivals = [] if choice.classical is None else choice.classical.dropna().to_dict("records")
     for place, row in enumerate(rivals, start=1):
         look = canvas.series(place)
-        entries.append((canvas.dots(ax, [choice.count], [row["objective"]], 0, **look), row["method"]))
+        entries.append(
+            (canvas.dots(ax, [choice.count], [row["objective"]], 0, **look), row["method"])
+        )
         values = np.append(values, row["objective"])
     each = " in each fixed stratum" * (len(set(choice.division.within)) > 1)
     canvas.scale(ax, "x", f"Most strata{each}")

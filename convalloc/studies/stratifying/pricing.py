@@ -17,6 +17,7 @@ from convalloc.model.statement import Statement
 from convalloc.population.cells import Cells, PerStratum
 from convalloc.population.estimands import Estimand, RatioOf, Regressed
 from convalloc.population.strata import strata_of
+from convalloc.population.subdividing.columns import have_empty_cells
 from convalloc.population.subdividing.subdividing import framing_of, members_of
 from convalloc.population.variables import is_column
 from convalloc.solving.whole_numbers.whole_program import TOLERANCE
@@ -33,7 +34,7 @@ from convalloc.tables.ranges import Range
 
 @dataclass(frozen=True, eq=False)
 class _Outlook:
-    """The stated inputs, or a scenario's: a response rate for each unit, a factor for each stratum."""
+    """The stated inputs or a scenario's: each unit's response, and each stratum's factor."""
 
     name: str | None
     response: Floats
@@ -47,7 +48,10 @@ class Pricing:
     """
 
     def __init__(
-        self, compiled: Compiled, columns: pd.DataFrame, moments: Mapping[str, Moments] | None = None
+        self,
+        compiled: Compiled,
+        columns: pd.DataFrame,
+        moments: Mapping[str, Moments] | None = None,
     ) -> None:
         self._compiled, self._population = compiled, compiled.population
         self._framing, self._cells = framing_of(compiled.strata), compiled.population.cells
@@ -75,7 +79,9 @@ class Pricing:
         for name, scenario in self._compiled.statement.scenarios.items():
             with about(f"Scenario {name!r}"):
                 if scenario.sd:
-                    raise InputError("Strata that are not yet chosen have no sd. Give an sd_factor.")
+                    raise InputError(
+                        "Strata that are not yet chosen have no sd. Give an sd_factor."
+                    )
                 rate = stated if scenario.response_rate is None else scenario.response_rate
                 factor = cells.per_stratum(scenario.sd_factor, ranges.NON_NEGATIVE, "sd_factor")
                 yield _Outlook(name, _of_units(cells, rate, ranges.RATE), factor**2)
@@ -164,7 +170,7 @@ class Pricing:
             ]
         )
         refusals = np.column_stack([1 - outlook.response for outlook in self._outlooks])
-        existing, has_empty = self._existing(), columns.isna().to_numpy(dtype=bool).any(axis=1)
+        existing, has_empty = self._existing(), have_empty_cells(columns)
         is_weighed = np.diff(self._weights.indptr) > 0
         for stratum, members in enumerate(members_of(self._cells)):
             for is_empty in (False, True):
@@ -189,6 +195,7 @@ class Pricing:
                     existing[units],
                     least=max(compiled.min_n[stratum], self.priceable.least),
                     least_share=max(population.take_all[stratum], self.priceable.least_share),
+                    smallest=self.priceable.least,
                     is_divisible=not is_empty,
                 )
 
@@ -215,7 +222,9 @@ class Pricing:
     def has_stand_ins(self) -> bool:
         """Whether some values are empty, and take their stratum's mean and variance."""
         values = self._population.unit_values or {}
-        used = {name for design in self._designs for own in design.asked for name in _read(own.estimand)}
+        used = {
+            name for design in self._designs for own in design.asked for name in _read(own.estimand)
+        }
         return any(np.isnan(values[name]).any() for name in used - set(self._framing.anticipated))
 
     @property

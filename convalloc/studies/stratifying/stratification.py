@@ -64,6 +64,11 @@ class Stratification(Result):
         return contents.with_rules(super().allocation, self._choice)
 
     @property
+    def explanation(self) -> str:
+        """In plain words: what is known of the strata, and then of the allocation on them."""
+        return " ".join(self._contents.lead)
+
+    @property
     def by_count(self) -> pd.DataFrame:
         """The best whole design that a short search found for each smaller `count`."""
         return self._choice.by_count.copy()

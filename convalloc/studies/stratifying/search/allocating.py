@@ -44,7 +44,7 @@ class Allocation:
         return None if self._optimum is None else self._by_register(self._optimum.x)
 
     def whole_sizes(self, seconds: float) -> list[Floats] | None:
-        if self._optimum is None:
+        if self._optimum is None or not all(own.are_allowed for own in self._strata):
             return None
         whole = Whole(
             self._strata[0].layout.quota, False, seconds if np.isfinite(seconds) else None

@@ -81,6 +81,11 @@ class Boxes:
             division, _Regrowth(division.places, prices, random, forgotten), count
         )
 
+    def nudged(self, division: Boxing, count: int, random: np.random.Generator) -> Boxing:
+        tree, places = division.tree, division.places
+        tree = trees.nudged(tree, places, self._all, random)
+        return Boxing(trees.without_empty_boxes(tree, places, self._all), places)
+
     def _improved(self, division: Boxing, regrowth: "_Regrowth", count: int) -> Boxing:
         tree, places = regrowth.of(division.tree, self._all, count), division.places
         for _ in range(_MOST_SHIFTS):
@@ -99,7 +104,7 @@ class Boxes:
         box, size = trees.boxes_of(tree, places), prices.size
         position = prices.position @ random.normal(size=prices.position.shape[1])
         spread = np.maximum(prices.squares / size - (prices.position**2).sum(axis=1), 0.0)
-        score = position - _means(position, size, box)[box]
+        score: Floats = position - _means(position, size, box)[box]
         scale = _means(score**2 + spread, size, box)[box]
         is_by_level = random.random() < 2 / 3
         score = ratio(score, np.sqrt(scale)) if is_by_level else ratio(score**2 + spread, scale)

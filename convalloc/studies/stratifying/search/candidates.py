@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from convalloc._arrays import Floats, Ints
+from convalloc._arrays import Flags, Floats, Ints
 
 # Stands for a sample of none, which is allowed only where there is no variance.
 _NONE = 1e-30
+# The price of a stratum that is not allowed. It is finite, so that prices can be subtracted.
+BARRED = 1e250
 
 
 class Curve(NamedTuple):
@@ -32,7 +34,7 @@ class Curve(NamedTuple):
         below = np.clip(np.floor(ideal / self.quota) * self.quota, self.least, self.size)
         above = np.minimum(below + self.quota, self.size)
         is_worth_it = self.spread > self.per_unit * np.maximum(below, _NONE) * above
-        return np.where(is_worth_it, above, below)
+        return np.asarray(np.where(is_worth_it, above, below))
 
     def take(self, strata: Ints) -> "Curve":
         return Curve(
@@ -47,7 +49,7 @@ class Curve(NamedTuple):
 
 def shortfall(n: Floats, size: Floats) -> Floats:
     """`1/n - 1/N`, which is exactly 0 for a census."""
-    return (size - n) / (np.maximum(n, _NONE) * np.maximum(size, 1.0))
+    return np.asarray((size - n) / (np.maximum(n, _NONE) * np.maximum(size, 1.0)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +76,8 @@ class Candidates:
     # For each variable: N^2 S^2 / r, and the variance that non-response leaves in a census.
     spreads: Floats
     floors: Floats | None
+    # Which have fewer units than a limit on every stratum's sample asks for, if there is one.
+    too_small: Flags | None
     # For candidates that only bound real strata: the most units that those may have besides, and
     # the least that one such unit could add to each linear row.
     unseen: Floats | None = None
@@ -81,6 +85,10 @@ class Candidates:
 
     def __len__(self) -> int:
         return len(self.size)
+
+    @property
+    def are_allowed(self) -> bool:
+        return self.too_small is None or not self.too_small.any()
 
     def take(self, some: Ints) -> "Candidates":
         return replace(
@@ -90,6 +98,7 @@ class Candidates:
             rates=self.rates[some],
             spreads=self.spreads[some],
             floors=None if self.floors is None else self.floors[some],
+            too_small=None if self.too_small is None else self.too_small[some],
             unseen=None if self.unseen is None else self.unseen[some],
         )
 
@@ -98,6 +107,8 @@ class Candidates:
         own = multipliers[layout.rows]
         weights = own @ layout.weights
         fixed = np.zeros(len(self)) if self.floors is None else np.dot(self.floors, weights)
+        if self.too_small is not None:
+            fixed[self.too_small] = BARRED
         if self.unseen is not None:
             fixed += self.unseen * float(self._paying_rates(multipliers) @ own[layout.linear])
         per_unit, spread = np.dot(self.rates, own[layout.linear]), np.dot(self.spreads, weights)

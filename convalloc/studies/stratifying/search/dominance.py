@@ -32,4 +32,5 @@ def _staircase(groups: Ints, values: Floats) -> Ints:
     ranks = np.unique(values[order, 1], return_inverse=True)[1]
     # Each group starts below all of the group before it.
     keys = ranks - groups[order].astype(np.int64) * len(order)
-    return order[np.append(True, keys[1:] < np.minimum.accumulate(keys)[:-1])]
+    sets_a_record = np.append(True, keys[1:] < np.minimum.accumulate(keys)[:-1])
+    return np.compress(sets_a_record, order)

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from convalloc._arrays import Flags, Floats, Ints, runs
-from convalloc.studies.stratifying.search.candidates import Curve
+from convalloc.studies.stratifying.search.candidates import BARRED, Curve
 from convalloc.studies.stratifying.search.dominance import undominated
 from convalloc.studies.stratifying.search.goal import Goal
 from convalloc.studies.stratifying.search.multipliers import Priced
@@ -54,7 +54,9 @@ def enumerated(
     for network in networks:
         own = _divisions(network, multipliers, reach - sum(floors), most)
         rows = network.candidates.layout.rows
-        kept, values, excess = _closed(goal, multipliers, rows, is_private[rows], own.values, own.excess)
+        kept, values, excess = _closed(
+            goal, multipliers, rows, is_private[rows], own.values, own.excess
+        )
         parts.append(_Divisions(own.arcs[kept], own.sizes[kept], values, excess, own.reach))
         floors.append(float(excess.min(initial=own.reach)))
         if not len(kept):
@@ -62,7 +64,9 @@ def enumerated(
     # A design that was missed went beyond one network's reach, and paid the others' floors too.
     reach = min(reach, sum(floors) + min(p.reach - f for p, f in zip(parts, floors, strict=True)))
 
-    totals, excess, chosen = np.zeros((1, len(goal))), np.zeros(1), np.zeros((1, 0), dtype=np.intp)
+    totals: Floats = np.zeros((1, len(goal)))
+    excess = np.zeros(1)
+    chosen = np.zeros((1, 0), dtype=np.intp)
     # A design beyond the reach proves nothing, but may still be the best that is known.
     sought, everything = cutoff - found.bound, np.arange(len(goal))
     for place, (network, part) in enumerate(zip(networks, parts, strict=True)):
@@ -137,7 +141,7 @@ def _divisions(network: Network, multipliers: Floats, reach: float, most: int) -
 
 def _options(curve: Curve, detours: Floats, reach: float, most: int) -> tuple[Ints, Floats, float]:
     """The arcs within reach, each with every sample size that keeps it so."""
-    arcs = np.flatnonzero(np.isfinite(detours) & (detours <= reach))
+    arcs = np.flatnonzero(detours <= min(reach, BARRED / 2))
     if len(arcs) > most:
         arcs = arcs[np.argsort(detours[arcs], kind="stable")]
         reach = min(reach, float(detours[arcs[most]]))
@@ -196,10 +200,8 @@ def _pairs(
             low, high = (low, middle) if total > most else (middle, high)
             if most / 2 <= total <= most:
                 break
+        reach, taken = low, counts(low or high)
         if low == 0:
-            # Even the ties are too many, or the cheapest pairs lie just above zero.
-            taken = np.minimum(counts(high), max(most // len(node), 1))
-        else:
-            taken = counts(low)
-        reach = low
+            # Even the ties are too many, so each design goes on with its first few.
+            taken = np.minimum(taken, max(most // len(node), 1))
     return np.repeat(np.arange(len(node)), taken), usable[order[runs(first, taken)]], reach

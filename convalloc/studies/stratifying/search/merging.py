@@ -51,6 +51,11 @@ class Merging:
                 division = self.strata(_split(prices, division, int(division.max()) + 1, random))
         return _descended(prices, division, count)
 
+    def nudged(self, division: Ints, count: int, random: np.random.Generator) -> Ints:
+        division = self.strata(division)
+        division[random.integers(len(division))] = random.integers(min(division.max() + 2, count))
+        return division
+
     def rules(self, division: Ints) -> list[Rule]:
         """The stratum with the most units takes all the rest, so that no class is left out."""
         strata = self.strata(division)
@@ -62,7 +67,9 @@ class Merging:
 
     def _clauses(self, classes: Ints) -> tuple[tuple[Condition, ...], ...]:
         """Combinations that differ in only one column are written together."""
-        sets = [tuple((int(code),) for code in combination) for combination in classes.T]
+        sets: list[tuple[tuple[int, ...], ...]] = [
+            tuple((int(code),) for code in combination) for combination in classes.T
+        ]
         for column in reversed(range(len(classes))):
             keyed = sorted((own[:column], own[column + 1 :], own[column]) for own in sets)
             sets = [
@@ -79,7 +86,7 @@ class Merging:
 
 
 def _split(prices: RoughPrices, division: Ints, new: int, random: np.random.Generator) -> Ints:
-    """Part of a dear stratum becomes a new one: the atoms that are nearer one member than another."""
+    """Part of a dear stratum becomes a new one: the atoms nearer one member than another."""
     weights = np.abs(prices.of(prices.by_code(division, new))) + 1e-300
     weights *= np.bincount(division, minlength=new) > 1
     if not weights.any():

@@ -21,7 +21,7 @@ from convalloc.studies.stratifying.search.networks import Network
 _STRIDE = 4.0
 # A limit that weighs so many times the objective is all that the multipliers still care for.
 _HEAVY, _OVERWHELMING = 1e3, 1e7
-_MOST_RESCALINGS = 6
+_MOST_RESCALINGS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,16 +49,18 @@ def first_guess(goal: Goal) -> Floats:
     sizes = _row_sizes(goal)
     multipliers = sizes[: goal.objectives].max() / sizes / max(len(goal) - goal.objectives, 1)
     multipliers[: goal.objectives] = 1 / goal.objectives
-    return np.minimum(multipliers, goal.penalty)
+    return np.asarray(np.minimum(multipliers, goal.penalty))
 
 
 def _row_sizes(goal: Goal) -> Floats:
     """Each limit, or failing that the row's value for a modest sample without further strata."""
-    rough = np.zeros(len(goal))
+    rough, linear = np.zeros(len(goal)), np.zeros(len(goal))
     for register in goal.registers:
-        whole = register.undivided
-        rough[register.layout.rows] += np.abs(whole.values(np.sqrt(whole.size))[0])
-    is_telling = np.abs(goal.offset) > 1e-8 * rough
+        whole, layout = register.undivided, register.layout
+        rough[layout.rows] += np.abs(whole.values(np.sqrt(whole.size))[0])
+        linear[layout.rows[layout.linear]] += np.abs(whole.rates[0])
+    # A linear row's limit of zero has been moved a little, to forgive rounding.
+    is_telling = np.abs(goal.offset) > 1e-6 * linear
     is_telling[: goal.objectives] = False
     sizes = np.where(is_telling, np.abs(goal.offset), rough)
     return np.where(sizes > 0, sizes, 1.0)
@@ -74,21 +76,22 @@ def best_multipliers(
     enough: float = np.inf,
 ) -> Priced:
     """The search ends when the bound passes `enough`, or could gain only a share `tolerance`."""
-    best, sizes = priced(goal, networks, start), _row_sizes(goal)
-    unit = _objective_size(goal, best, sizes[0])
-    if (weight := _weight_of_limits(goal, best, sizes) / unit) > _HEAVY:
-        # They come from networks in which the limits could not be met.
-        best = priced(goal, networks, np.where(goal.hard, start * _HEAVY / weight, start))
-    seen = [best]
-    planes, rescalings = _Planes(goal, sizes, unit, seen), 0
+    sizes, seen = _row_sizes(goal), [priced(goal, networks, start)]
+    best, planes, rescalings = seen[0], None, 0
     for _ in range(steps):
         if best.bound > enough or clock.spent:
             break
+        unit = _objective_size(goal, best, planes.unit if planes else sizes[0])
+        if planes is None or (
+            not 1 / 30 < unit / planes.unit < 30 and rescalings < _MOST_RESCALINGS
+        ):
+            if (weight := _weight_of_limits(goal, best, sizes) / unit) > _HEAVY:
+                # They suit another scale, or networks in which the limits could not be met.
+                lighter = best.multipliers * np.where(goal.hard, _HEAVY / weight, 1.0)
+                seen.append(best := priced(goal, networks, lighter))
+            planes, rescalings = _Planes(goal, sizes, unit, seen), rescalings + 1
         if _weight_of_limits(goal, best, sizes) > _OVERWHELMING * planes.unit:
             return _with_any_conflict(goal, networks, best, sizes)
-        unit = _objective_size(goal, best, planes.unit)
-        if not 1 / 30 < unit / planes.unit < 30 and rescalings < _MOST_RESCALINGS:
-            planes, rescalings = _Planes(goal, sizes, unit, seen), rescalings + 1
         trial, promise = planes.top_near(best.multipliers)
         if promise - best.bound <= tolerance * planes.unit:
             break

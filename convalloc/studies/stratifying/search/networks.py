@@ -64,7 +64,7 @@ class Network:
     def through(self, prices: Floats) -> Floats:
         """For each arc, the price of the cheapest path that takes it."""
         before, after = self.from_first(prices), self.to_last(prices)
-        around = np.full(len(self), np.inf)
+        around: Floats = np.full(len(self), np.inf)
         for arcs in range(self.count):
             both = before[arcs].take(self.start) + after[self.count - 1 - arcs].take(self.end)
             np.minimum(around, both, out=around)

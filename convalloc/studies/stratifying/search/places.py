@@ -21,7 +21,7 @@ def spread_places(distinct: Floats, counts: Floats, most: int) -> Ints:
     towards_ends = units / below + 3 * units / (counts.sum() - below)
     mass = units / units.sum() + 2 * _capped(roots, most) + _capped(towards_ends, most)
     targets = (np.arange(most) + 0.5) / most * mass.sum()
-    return np.unique(np.searchsorted(np.cumsum(mass), targets)) + 1
+    return np.unique(1 + np.searchsorted(np.cumsum(mass), targets))
 
 
 def _capped(mass: Floats, most: int) -> Floats:

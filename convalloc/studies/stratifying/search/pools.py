@@ -30,11 +30,11 @@ class Pools:
         members = matrix(
             np.ones(len(self)), codes, np.arange(len(self)), (codes.max() + 1, len(self))
         )
-        size, counts = members @ self.size, self.size[:, None]
-        mean = members @ (counts * self.mean) / size[:, None]
-        mean += members @ (counts * (self.mean - mean[codes])) / size[:, None]
-        squares = members @ (self.squares + counts * (self.mean - mean[codes]) ** 2)
-        return Pools(size, mean, squares, members @ self.sums)
+        size, counts = np.bincount(codes, self.size), self.size[:, None]
+        mean = ratio(members @ (counts * self.mean), size[:, None])
+        mean += ratio(members @ (counts * (self.mean - mean[codes])), size[:, None])
+        squares = np.asarray(members @ (self.squares + counts * (self.mean - mean[codes]) ** 2))
+        return Pools(size.astype(np.float64), mean, squares, members @ self.sums)
 
     def runs(self, first: Ints, last: Ints) -> "Pools":
         """The unions of the sets from each `first` to its `last`, both included.

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from convalloc._arrays import Floats, Ints, Matrix, entry_rows, matrix, ratio, sums
+from convalloc._arrays import Flags, Floats, Ints, Matrix, entry_rows, matrix, ratio, sums
 from convalloc.studies.stratifying.search.candidates import Candidates, Layout
 from convalloc.studies.stratifying.search.pools import Pools
 
@@ -32,6 +32,8 @@ class Register:
     # A stratum's least sample, as a number and as a share of its units.
     least: float
     least_share: float
+    # The fewest units that a stratum may have.
+    smallest: float = 0.0
     # False for units that must stay one stratum.
     is_divisible: bool = True
     # How many of the population's units each row stands for.
@@ -101,12 +103,16 @@ class Register:
     def least_sizes(self, size: Floats, existing: Floats) -> Floats:
         wanted = np.maximum(np.maximum(existing, self.least), self.least_share * size)
         quota = self.layout.quota
-        return np.minimum(np.ceil(wanted * (1 - 1e-9) / quota) * quota, size)
+        return np.asarray(np.minimum(np.ceil(wanted * (1 - 1e-9) / quota) * quota, size))
+
+    def are_too_small(self, size: Floats) -> Flags | None:
+        """The undivided stratum is always a candidate. If it is too small, the allocation says so."""
+        return size < min(self.smallest, round(len(self) * self.weight)) if self.smallest else None
 
     def variances(self, pools: Pools) -> Floats:
         """Each variable's S^2, with divisor N - 1. A model's noise adds its mean."""
         size, noise = pools.size[:, None], self.parts_of(pools)[3]
-        variances = pools.squares / np.maximum(size - self.weight, self.weight)
+        variances: Floats = pools.squares / np.maximum(size - self.weight, self.weight)
         if noise.shape[1]:
             variances += ratio(noise, size) * (size > self.weight)
         return variances
@@ -132,7 +138,9 @@ class Register:
             counted = size if unseen is None else size - (unseen > 0)
             spreads, floors = spreads / response, counted[:, None] * variances * (1 / response - 1)
         least = self.least_sizes(size, existing)
-        return Candidates(self.layout, size, least, rates, spreads, floors, unseen, lowest_rates)
+        too_small = self.are_too_small(size if unseen is None else size + unseen)
+        known = self.layout, size, least, rates, spreads, floors, too_small
+        return Candidates(*known, unseen, lowest_rates)
 
     @cached_property
     def _lowest(self) -> tuple[Floats, Floats]:

@@ -32,6 +32,9 @@ class RoughPrices:
         self.squares = squares + (noise @ weights if noise.shape[1] else 0.0)
         carried = [atoms.size, existing, rates @ own[layout.linear], squares]
         self.sums = np.vstack([*carried, self.squares - squares, atoms.size * self.position.T])
+        # For a stratum that is too small: more than any division could save.
+        self._fine = 0.0
+        self._fine = 2 * float(np.abs(self.of(self.sums.sum(axis=1, keepdims=True))[0]))
 
     def by_code(self, codes: Ints, count: int, atoms: Ints | slice = slice(None)) -> Floats:
         """The sums of the sets of these atoms that share a code."""
@@ -49,7 +52,10 @@ class RoughPrices:
         least = register.least_sizes(size, existing)
         fixed = spread * self._refusal
         curve = Curve(costs / divisor, spread * size, fixed, least, size, register.layout.quota)
-        return curve.at(curve.best_size())
+        prices = curve.at(curve.best_size())
+        if (too_small := register.are_too_small(size)) is not None:
+            prices += self._fine * (too_small & (size > 0))
+        return prices
 
 
 def _main_directions(means: Floats, size: Floats) -> Floats:

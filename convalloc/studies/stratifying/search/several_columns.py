@@ -28,7 +28,9 @@ _STEPS = 80
 _ROUNDS, _FEW_ROUNDS = 20, 2
 _FRESH_SHARE = 0.2
 # Each step sees the multipliers a little differently, so that the stock has designs on all sides.
-_JITTER = 0.15
+_JITTERS = (0.1, 0.15, 0.4)
+# The best whole design may be the cheapest at no multipliers, but it lies near one that is.
+_NUDGES = 60
 _LAST_ENUMERATION = 60_000
 
 
@@ -45,6 +47,9 @@ class Divider(Protocol):
     def changed(
         self, division: Any, prices: RoughPrices, count: int, random: np.random.Generator
     ) -> Any: ...
+
+    def nudged(self, division: Any, count: int, random: np.random.Generator) -> Any:
+        """One small change, for better or worse."""
 
     def strata(self, division: Any) -> Ints:
         """Each atom's stratum, from 0 and with none empty."""
@@ -105,20 +110,28 @@ class _Stock:
         for step in range(steps):
             if step and clock.spent:
                 return
-            seen = multipliers * np.exp(random.normal(0, _JITTER, len(multipliers)))
+            seen = multipliers * np.exp(random.normal(0, random.choice(_JITTERS), len(multipliers)))
             prices = RoughPrices(self._register, self.divider.atoms, seen)
             if len(self._listed) == 1 or random.random() < _FRESH_SHARE:
                 self._add(self.divider.fresh(prices, count, random))
                 continue
-            order = np.argsort(
-                np.add.reduceat(candidates.prices(seen), self._starts), kind="stable"
-            )
-            start = order[min(random.geometric(0.3) - 1, len(order) - 1)]
-            self._add(self.divider.changed(self._listed[start], prices, count, random))
+            start = self._a_cheap_one(candidates.prices(seen), random)
+            self._add(self.divider.changed(start, prices, count, random))
+
+    def nudge(
+        self, count: int, multipliers: Floats, times: int, random: np.random.Generator
+    ) -> None:
+        prices = self.network(count).candidates.prices(multipliers)
+        for _ in range(times):
+            self._add(self.divider.nudged(self._a_cheap_one(prices, random), count, random))
+
+    def _a_cheap_one(self, prices: Floats, random: np.random.Generator) -> Any:
+        order = np.argsort(np.add.reduceat(prices, self._starts), kind="stable")
+        return self._listed[order[min(random.geometric(0.3) - 1, len(order) - 1)]]
 
 
 def _one_class(register: Register) -> pd.DataFrame:
-    return pd.DataFrame({"": pd.Categorical.from_codes(np.zeros(len(register), int), ["all"])})
+    return pd.DataFrame({"": pd.Categorical(["all"] * len(register))})
 
 
 class SeveralColumns(Search):
@@ -147,5 +160,12 @@ class SeveralColumns(Search):
                 break
         self.improve(networks, found, effort)
         if effort.is_thorough and not effort.clock.spent:
+            for _ in range(2):
+                for stock in self._stocks:
+                    stock.nudge(
+                        count, self.multipliers, int(_NUDGES / 2 * self._share), self._random
+                    )
+            networks = [stock.network(count) for stock in self._stocks]
+            found = self.price(networks, effort, 1e-4, steps=25)
             self.enumerate(networks, found, _LAST_ENUMERATION // max(len(self.goal) // 4, 1))
         return self.best

@@ -78,6 +78,22 @@ def shifted(tree: Tree, places: Ints, atoms: Ints, prices: RoughPrices) -> Tree:
     return tree._replace(below=lower, above=shifted(tree.above, places, high, prices))
 
 
+def nudged(tree: Tree, places: Ints, atoms: Ints, random: np.random.Generator) -> Tree:
+    """One of its cuts, moved past a few atoms."""
+    if tree is None:
+        return None
+    low, high = tree.sides(places, atoms)
+    # Counting its cuts from the lowest box, this one comes after those below it.
+    picked = random.integers(box_count(tree) - 1) - (box_count(tree.below) - 1)
+    if picked < 0:
+        return tree._replace(below=nudged(tree.below, places, low, random))
+    if picked > 0:
+        return tree._replace(above=nudged(tree.above, places, high, random))
+    taken = np.unique(places[tree.column, atoms])
+    at = np.searchsorted(taken, tree.cut) + random.choice([-1, 1]) * random.geometric(0.5)
+    return tree._replace(cut=int(taken[np.clip(at, 0, len(taken) - 1)]))
+
+
 def _by_place(
     prices: RoughPrices, atoms: Ints, place: Ints, width: int, side: Tree, places: Ints
 ) -> Floats:
@@ -100,7 +116,7 @@ def best_on_grid(
 ) -> Tree:
     """The cheapest tree of at most `count` boxes with only these sorted cuts in each column.
 
-    A box in k parts costs the least, over its splits, of one side in j parts and the other in k - j.
+    A box in k parts costs the least, over its splits, of one side in j and the other in k - j.
     """
     columns = [column for column, own in enumerate(cuts) if own]
     if not columns or count == 1:
@@ -110,10 +126,11 @@ def best_on_grid(
     sums = prices.by_code(np.ravel_multi_index(cells, shape), prod(shape), atoms)
     grid = _Grid(shape)
     least = [prices.of(grid.box_sums(sums))]
-    lows, highs = [], []
+    lows: list[Floats] = []
+    highs: list[Floats] = []
     for parts in range(2, count + 1):
-        lows.append(least[-1].take(grid.below))
-        highs.append(least[-1].take(grid.above))
+        lows.append(least[-1][grid.below])
+        highs.append(least[-1][grid.above])
         split = lows[0] + highs[-1]
         for lower in range(1, parts - 1):
             np.minimum(split, lows[lower] + highs[-1 - lower], out=split)

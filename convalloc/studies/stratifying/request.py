@@ -1,0 +1,38 @@
+"""Which strata are asked for."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from convalloc.errors import InputError
+from convalloc.population.grouping import as_names
+from convalloc.population.subdividing.columns import check_empty
+from convalloc.tables import ranges
+
+MOST_STRATA = 100
+_COUNT = ranges.Range(
+    f"a whole number from 1 to {MOST_STRATA}",
+    lambda v: (v >= 1) & (v <= MOST_STRATA) & (v % 1 == 0),
+)
+
+
+@dataclass(frozen=True)
+class Request:
+    cut: tuple[str, ...]
+    merge: tuple[str, ...]
+    count: int
+    empty: str
+
+    @classmethod
+    def of(
+        cls, cut: Any = None, merge: Any = None, count: Any = None, empty: str = "error"
+    ) -> "Request":
+        cut, merge = as_names(cut, "cut"), as_names(merge, "merge")
+        if not cut and not merge:
+            raise InputError(
+                "Name the columns to stratify by: numbers in cut, or classes in merge. In a problem"
+                " file, these go in a [stratify] table."
+            )
+        if count is None:
+            raise InputError("Give count: the most strata to make within each of the frame's own.")
+        check_empty(empty)
+        return cls(cut, merge, int(_COUNT.check(count, "count")), empty)
