@@ -43,7 +43,9 @@ def boxed(units):
     ("asked", "divisions"),
     [({"merge": ["first", "second"]}, merged), ({"cut": ["x", "first"]}, boxed)],
 )
-def test_it_finds_the_least_of_few_possibilities_and_nears_the_best_for_a_budget(seed, goal, asked, divisions):
+def test_it_finds_the_least_of_few_possibilities_and_nears_the_best_for_a_budget(
+    seed, goal, asked, divisions
+):
     own = small_case(seed, goal)
     chosen = ca.stratify(own.problem(), count=3, model=own.model, **asked)
     # A budget of a few units leaves the best design far from what any prices favour.

@@ -32,14 +32,6 @@ class Clock:
         return self.whole.spent
 
 
-def _keep_freed_memory() -> None:
-    """Until glibc has freed one large block, it hands each middling array back to the system.
-
-    A search makes many thousands of those, and would spend a fifth of its time on that.
-    """
-    np.empty(3_000_000)
-
-
 def is_one_column(columns: pd.DataFrame) -> bool:
     return len(columns.columns) == 1 and not isinstance(columns.dtypes.iloc[0], pd.CategoricalDtype)
 
@@ -47,7 +39,6 @@ def is_one_column(columns: pd.DataFrame) -> bool:
 class Chooser:
     def __init__(self, goal: Goal, random: np.random.Generator, clock: Clock) -> None:
         self._count, self._clock = len(goal.registers), clock
-        _keep_freed_memory()
         self._parts: list[tuple[Ints, Search]] = []
         for members, part in goal.parts():
             if is_one_column(part.registers[0].columns):

@@ -27,7 +27,7 @@ from convalloc.studies.stratifying.stratification import Stratification
 TICKS = 1000
 # The shares of the progress bar at which the main search ends, and then that for fewer strata.
 _SEARCHED, _COUNTED = 0.55, 0.8
-_MOST_COUNTS_TRIED, _CARE_FOR_FEWER = 10, 0.04
+_MOST_COUNTS_TRIED, _CARE_FOR_FEWER = 10, 0.06
 
 
 class Work:

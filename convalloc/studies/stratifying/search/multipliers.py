@@ -56,9 +56,9 @@ def _row_sizes(goal: Goal) -> Floats:
     """Each limit, or failing that the row's value for a modest sample without further strata."""
     rough, linear = np.zeros(len(goal)), np.zeros(len(goal))
     for register in goal.registers:
-        whole, layout = register.undivided, register.layout
-        rough[layout.rows] += np.abs(whole.values(np.sqrt(whole.size))[0])
-        linear[layout.rows[layout.linear]] += np.abs(whole.rates[0])
+        layout = register.layout
+        rough[layout.rows] += register.usual_values
+        linear[layout.rows[layout.linear]] += np.abs(register.rate_range).max(axis=0)
     # A linear row's limit of zero has been moved a little, to forgive rounding.
     is_telling = np.abs(goal.offset) > 1e-6 * linear
     is_telling[: goal.objectives] = False

@@ -91,8 +91,14 @@ class Register:
         )
 
     @cached_property
-    def undivided(self) -> Candidates:
-        return self.candidates(self.pooled(np.zeros(len(self), dtype=np.intp), 1))
+    def usual_values(self) -> Floats:
+        """Its rows for a modest sample with no further strata. One giant does not move them."""
+        parts = 3 if len(self) >= 6 else 1
+        thirds = replace(self, weight=self.weight * parts)
+        strata = thirds.candidates(thirds.pooled(np.arange(len(self)) % parts, parts))
+        values = np.abs(strata.values(np.sqrt(strata.size)))
+        usual = np.median(values, axis=0)
+        return np.asarray(np.where(usual > 0, usual, values.max(axis=0)))
 
     def parts_of(self, pools: Pools) -> tuple[Floats, Floats, Floats, Floats]:
         """The sums of the existing sample, the rates, the refusals and the noise, or no columns."""

@@ -125,32 +125,16 @@ def best_on_grid(
     cells = [np.searchsorted(cuts[column], places[column, atoms], "right") for column in columns]
     sums = prices.by_code(np.ravel_multi_index(cells, shape), prod(shape), atoms)
     grid = _Grid(shape)
-    least = [prices.of(grid.box_sums(sums))]
-    lows: list[Floats] = []
-    highs: list[Floats] = []
-    for parts in range(2, count + 1):
-        lows.append(least[-1][grid.below])
-        highs.append(least[-1][grid.above])
-        split = lows[0] + highs[-1]
-        for lower in range(1, parts - 1):
-            np.minimum(split, lows[lower] + highs[-1 - lower], out=split)
-        least.append(least[-1].copy())
-        np.minimum.at(least[-1], grid.box, split)
+    least = grid.least_prices(prices.of(grid.box_sums(sums)), count)
+    return _named(grid.best_tree(least, grid.whole, count), columns, cuts)
 
-    def tree_of(box: int, parts: int) -> Tree:
-        own = np.array([line[box] for line in least[:parts]])
-        parts = 1 + int(np.argmax(own <= own[-1] + 1e-12 * abs(own[-1])))
-        if parts == 1:
-            return None
-        ways = np.flatnonzero(grid.box == box)
-        totals = [lows[j][ways] + highs[parts - 2 - j][ways] for j in range(parts - 1)]
-        lower, way = divmod(int(np.argmin(totals)), len(ways))
-        column, at = columns[grid.axis[ways[way]]], ways[way]
-        below = tree_of(grid.below[at], lower + 1)
-        above = tree_of(grid.above[at], parts - lower - 1)
-        return Split(column, cuts[column][grid.edge[at] - 1], below, above)
 
-    return tree_of(grid.whole, count)
+def _named(tree: Tree, columns: list[int], cuts: Sequence[Sequence[int]]) -> Tree:
+    """From a grid's axes and edges to columns and places."""
+    if tree is None:
+        return None
+    column, (below, above) = columns[tree.column], (_named(own, columns, cuts) for own in tree[2:])
+    return Split(column, cuts[column][tree.cut - 1], below, above)
 
 
 class _Grid:
@@ -181,3 +165,32 @@ class _Grid:
             holds = (first <= np.arange(cells)[:, None]) & (np.arange(cells)[:, None] < end)
             sums = np.tensordot(sums, holds.astype(np.float64), (1, 0))
         return sums.reshape(len(sums), -1)
+
+    def least_prices(self, prices: Floats, count: int) -> Floats:
+        """Line k has each box's least price in at most k + 1 parts."""
+        least = np.tile(prices, (count, 1))
+        lows: list[Floats] = []
+        highs: list[Floats] = []
+        for line in range(1, count):
+            lows.append(least[line - 1][self.below])
+            highs.append(least[line - 1][self.above])
+            split = lows[0] + highs[-1]
+            for lower in range(1, line):
+                np.minimum(split, lows[lower] + highs[-1 - lower], out=split)
+            least[line] = least[line - 1]
+            np.minimum.at(least[line], self.box, split)
+        return least
+
+    def best_tree(self, least: Floats, box: int, parts: int) -> Tree:
+        """Of the trees with the least price, one with the fewest boxes."""
+        own = least[:parts, box]
+        parts = 1 + int(np.argmax(own <= own[-1] + 1e-12 * abs(own[-1])))
+        if parts == 1:
+            return None
+        ways = np.flatnonzero(self.box == box)
+        totals = least[: parts - 1, self.below[ways]] + least[parts - 2 :: -1, self.above[ways]]
+        lower, way = divmod(int(np.argmin(totals)), len(ways))
+        at = ways[way]
+        below = self.best_tree(least, self.below[at], lower + 1)
+        above = self.best_tree(least, self.above[at], parts - lower - 1)
+        return Split(int(self.axis[at]), int(self.edge[at]), below, above)
