@@ -40,6 +40,7 @@ nav:
       - reports.md
   - Go further:
       - estimates.md
+      - choosing-strata.md
       - what-if.md
       - comparing.md
       - two-stages.md

@@ -105,8 +105,8 @@ def _on_held_out_units(choice: Choice, solved: Solved) -> list[str]:
     title = wording_of(solved.compiled).title_of(SimpleNamespace(**worst.to_dict()))
     held, fitted = (quantity(worst[own], worst["unit"], 3) for own in ("held_out", "fitted"))
     return [
-        f"Designs fitted to half of the frame give {title} {held} on the other half, against"
-        f" {fitted} on their own{'. No row fares worse' * (len(rows) > 1)}."
+        f"On held-out units, {title} is {held} where {fitted} was planned"
+        f"{', and no row fares worse' * (len(rows) > 1)}."
     ]
 
 

@@ -3,12 +3,15 @@
 from dataclasses import dataclass
 from typing import Any
 
-from convalloc.errors import InputError
-from convalloc.population.grouping import as_names
-from convalloc.population.subdividing.columns import check_empty
-from convalloc.tables import ranges
+import pandas as pd
 
-MOST_STRATA = 100
+from convalloc.errors import DataError, InputError
+from convalloc.population.grouping import as_names
+from convalloc.population.subdividing.columns import check_empty, read_columns, refuse_empty_cells
+from convalloc.tables import ranges
+from convalloc.tables.table import Table
+
+MOST_STRATA, MOST_CLASSES = 100, 5_000
 _COUNT = ranges.Range(
     f"a whole number from 1 to {MOST_STRATA}",
     lambda v: (v >= 1) & (v <= MOST_STRATA) & (v % 1 == 0),
@@ -36,3 +39,15 @@ class Request:
             raise InputError("Give count: the most strata to make within each of the frame's own.")
         check_empty(empty)
         return cls(cut, merge, int(_COUNT.check(count, "count")), empty)
+
+    def columns(self, table: Table) -> pd.DataFrame:
+        columns = read_columns(table, self.cut, self.merge)
+        if self.empty == "error":
+            refuse_empty_cells(table, columns)
+        for name in self.merge:
+            if (count := len(columns[name].cat.categories)) > MOST_CLASSES:
+                raise DataError(
+                    f"{table.source}, column {name!r} has {count:,} classes; the limit is"
+                    f" {MOST_CLASSES:,}. Group them, or name it in cut if it holds amounts."
+                )
+        return columns

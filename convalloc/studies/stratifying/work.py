@@ -10,7 +10,6 @@ import pandas as pd
 from convalloc._words import number
 from convalloc.errors import listing
 from convalloc.population.strata import population_of
-from convalloc.population.subdividing.columns import read_columns, refuse_empty_cells
 from convalloc.population.subdividing.rules import Rule, for_empty_cells
 from convalloc.population.subdividing.subdividing import Division, divided, framing_of
 from convalloc.problem.inside import compiled_of, origin_of, with_origin
@@ -27,7 +26,7 @@ from convalloc.studies.stratifying.stratification import Stratification
 TICKS = 1000
 # The shares of the progress bar at which the main search ends, and then that for fewer strata.
 _SEARCHED, _COUNTED = 0.55, 0.8
-_MOST_COUNTS_TRIED, _CARE_FOR_FEWER = 10, 0.06
+_MOST_COUNTS_TRIED, _CARE_FOR_FEWER = 10, 0.05
 
 
 class Work:
@@ -42,10 +41,7 @@ class Work:
         self._problem, self._request, self._random, self._clock = problem, request, random, clock
         self._advance, self._ticks = advance, 0
         self._compiled = compiled_of(problem)
-        table = self._compiled.population.cells.table
-        self._columns = read_columns(table, request.cut, request.merge)
-        if request.empty == "error":
-            refuse_empty_cells(table, self._columns)
+        self._columns = request.columns(self._compiled.population.cells.table)
         self._pricing = Pricing(self._compiled, self._columns)
 
     def _stage(self, start: float, end: float) -> Callable[[float], None]:

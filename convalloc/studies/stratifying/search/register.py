@@ -112,7 +112,7 @@ class Register:
         return np.asarray(np.minimum(np.ceil(wanted * (1 - 1e-9) / quota) * quota, size))
 
     def are_too_small(self, size: Floats) -> Flags | None:
-        """The undivided stratum is always a candidate. If it is too small, the allocation says so."""
+        """The undivided stratum is never too small here. The allocation will say if it is."""
         return size < min(self.smallest, round(len(self) * self.weight)) if self.smallest else None
 
     def variances(self, pools: Pools) -> Floats:

@@ -24,7 +24,7 @@ from convalloc.studies.stratifying.search.rough_prices import RoughPrices
 from convalloc.studies.stratifying.search.state import Effort, Found, Search
 
 # The steps of a thorough search in each of a few fixed strata.
-_STEPS = 80
+_STEPS = 72
 _ROUNDS, _FEW_ROUNDS = 20, 2
 _FRESH_SHARE = 0.2
 # Each step sees the multipliers a little differently, so that the stock has designs on all sides.
