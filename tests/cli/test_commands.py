@@ -14,6 +14,7 @@ import pytest
 
 import convalloc as ca
 from benchmarks.timing.cases import write_register
+from convalloc.problem_files.examples import command_for
 from convalloc.solving.optima import optimum
 from tests.fieldwork import PROBLEMS, provinces
 
@@ -22,7 +23,7 @@ RETAIL, TOO_SMALL = PROBLEMS / "retail.toml", PROBLEMS / "retail-too-small.toml"
 
 @pytest.mark.parametrize("path", sorted(PROBLEMS.glob("*.toml")), ids=lambda path: path.stem)
 def test_every_bundled_problem_runs_and_is_listed(command, path):
-    run = command("solve", path, "--json")
+    run = command(command_for(path), path, "--json")
     assert (run.status, run.json["status"]) == (
         (1, "infeasible") if path == TOO_SMALL else (0, "optimal")
     )

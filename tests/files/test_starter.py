@@ -130,9 +130,7 @@ def test_a_column_spoilt_by_one_cell_gets_a_notice(capsys):
     assert "'mean' was passed over, because 'about 900'" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize(
-    "table", [SCHOOLS[["school", "score", "tested"]], PROVINCES.assign(province=["a", "b"] * 5)]
-)
+@pytest.mark.parametrize("table", [SCHOOLS[["school"]], PROVINCES.assign(province=["a", "b"] * 5)])
 def test_no_strata_is_an_error(table, capsys):
     table.to_csv("data.csv", index=False)
     assert run(["init", "data.csv"]) == 2

@@ -183,7 +183,8 @@ class _Regrowth:
 
     def _on_a_grid(self, tree: Tree, atoms: Ints, count: int) -> Tree:
         random, prices = self.random, self.prices
-        wanted = [own[:2] for own in trees.splits_of(tree) if random.random() >= self.forgotten]
+        kept = [own for own in trees.splits_of(tree) if random.random() >= self.forgotten]
+        wanted = [(own.column, own.cut) for own in kept]
         # Cuts are drawn beside atoms that are many or far out, as the best ones are.
         size = prices.size[atoms]
         far = np.sqrt(size * prices.squares[atoms])

@@ -4,9 +4,10 @@
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from itertools import combinations
 from math import comb, prod
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -14,7 +15,8 @@ from convalloc._arrays import Floats, Ints
 from convalloc.studies.stratifying.search.rough_prices import RoughPrices
 
 
-class Split(NamedTuple):
+@dataclass(frozen=True)
+class Split:
     """Atoms whose place in the column is under `cut` go to `below`."""
 
     column: int
@@ -57,7 +59,7 @@ def without_empty_boxes(tree: Tree, places: Ints, atoms: Ints) -> Tree:
     if not len(low) or not len(high):
         return without_empty_boxes(tree.below if len(low) else tree.above, places, atoms)
     below = without_empty_boxes(tree.below, places, low)
-    return tree._replace(below=below, above=without_empty_boxes(tree.above, places, high))
+    return replace(tree, below=below, above=without_empty_boxes(tree.above, places, high))
 
 
 def shifted(tree: Tree, places: Ints, atoms: Ints, prices: RoughPrices) -> Tree:
@@ -69,13 +71,15 @@ def shifted(tree: Tree, places: Ints, atoms: Ints, prices: RoughPrices) -> Tree:
     place = own[tree.column] - first
     width = int(place.max()) + 1
     if width > 1:
-        below, above = (_by_place(prices, atoms, place, width, side, own) for side in tree[2:])
+        below, above = (
+            _by_place(prices, atoms, place, width, side, own) for side in (tree.below, tree.above)
+        )
         below, above = below.cumsum(axis=1)[:, :-1], above[:, :0:-1].cumsum(axis=1)[:, ::-1]
         totals = prices.of(np.concatenate([below, above], axis=2)).sum(axis=1)
-        tree = tree._replace(cut=first + 1 + int(np.argmin(totals)))
+        tree = replace(tree, cut=first + 1 + int(np.argmin(totals)))
     low, high = tree.sides(places, atoms)
     lower = shifted(tree.below, places, low, prices)
-    return tree._replace(below=lower, above=shifted(tree.above, places, high, prices))
+    return replace(tree, below=lower, above=shifted(tree.above, places, high, prices))
 
 
 def nudged(tree: Tree, places: Ints, atoms: Ints, random: np.random.Generator) -> Tree:
@@ -86,12 +90,12 @@ def nudged(tree: Tree, places: Ints, atoms: Ints, random: np.random.Generator) -
     # Counting its cuts from the lowest box, this one comes after those below it.
     picked = random.integers(box_count(tree) - 1) - (box_count(tree.below) - 1)
     if picked < 0:
-        return tree._replace(below=nudged(tree.below, places, low, random))
+        return replace(tree, below=nudged(tree.below, places, low, random))
     if picked > 0:
-        return tree._replace(above=nudged(tree.above, places, high, random))
+        return replace(tree, above=nudged(tree.above, places, high, random))
     taken = np.unique(places[tree.column, atoms])
     at = np.searchsorted(taken, tree.cut) + random.choice([-1, 1]) * random.geometric(0.5)
-    return tree._replace(cut=int(taken[np.clip(at, 0, len(taken) - 1)]))
+    return replace(tree, cut=int(taken[np.clip(at, 0, len(taken) - 1)]))
 
 
 def _by_place(
@@ -133,7 +137,10 @@ def _named(tree: Tree, columns: list[int], cuts: Sequence[Sequence[int]]) -> Tre
     """From a grid's axes and edges to columns and places."""
     if tree is None:
         return None
-    column, (below, above) = columns[tree.column], (_named(own, columns, cuts) for own in tree[2:])
+    column, (below, above) = (
+        columns[tree.column],
+        (_named(own, columns, cuts) for own in (tree.below, tree.above)),
+    )
     return Split(column, cuts[column][tree.cut - 1], below, above)
 
 
