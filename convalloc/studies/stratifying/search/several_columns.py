@@ -24,7 +24,7 @@ from convalloc.studies.stratifying.search.rough_prices import RoughPrices
 from convalloc.studies.stratifying.search.state import Effort, Found, Search
 
 # The steps of a thorough search in each of a few fixed strata.
-_STEPS = 72
+STEPS = 72
 _ROUNDS, _FEW_ROUNDS = 20, 2
 _FRESH_SHARE = 0.2
 # Each step sees the multipliers a little differently, so that the stock has designs on all sides.
@@ -147,7 +147,7 @@ class SeveralColumns(Search):
 
     def run(self, count: int, effort: Effort) -> Found:
         self.best = Found([])
-        steps = _STEPS * self._share * effort.care
+        steps = STEPS * self._share * effort.care
         rounds = int(np.clip(steps // 3, _FEW_ROUNDS, _ROUNDS))
         for done in range(1, rounds + 1):
             for stock in self._stocks:
