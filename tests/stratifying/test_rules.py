@@ -54,6 +54,15 @@ def test_bands_are_the_strata_that_a_column_would_give():
     assert table["n_integer"].tolist() == [{"n": 3, "s": 5}[own[0]] for own in table["stratum"]]
 
 
+def test_strata_that_lack_values_are_counted_afresh():
+    frame = register()
+    frame.loc[frame["region"] == "north", "sales"] = np.nan
+    strata = least_sample(frame, strata="region", missing="observed").strata
+    notices = ca.subdivide(strata, bands={"turnover": [100]}).notices
+    (lacking,) = [own for own in notices if "fewer than two" in own]
+    assert "2 strata" in lacking
+
+
 def test_a_band_without_units_stays_in_the_allocation():
     problem = least_sample(register())
     strata = ca.subdivide(problem.strata, bands={"turnover": [-1, 300]})

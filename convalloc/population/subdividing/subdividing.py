@@ -147,7 +147,7 @@ def divided(strata: Strata, rules: Sequence[Rule], empty: str) -> Division:
 def _own_copy(table: Table) -> Table:
     other = table.part(slice(None))
     # How many strata lack values is worked out again.
-    other.notices = [own for own in table.notices if "strata have fewer than two" not in own]
+    other.notices = [own for own in table.notices if "fewer than two values" not in own]
     return other
 
 
