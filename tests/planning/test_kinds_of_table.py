@@ -14,6 +14,7 @@ CLASSES = {"class": ["loss", "gain", "forest", "other"]}
 REGIONS = {"region": ["north", "south", "east"]}
 CROSSED = {"region": np.repeat(["n", "s", "e"], 4), "sector": list("wxyz") * 3}
 P = {"p": [0.7, 0.6, 0.9, 0.95]}
+MOMENTS = {"mean": [45, 80, 20], "sd": [12, 22, 9]}
 PLACES = {"region": np.repeat(list("abc"), 20), "households": RNG.integers(20, 300, 60)}
 CODES = RNG.integers(10**10, 3 * 10**10, 60)
 
@@ -87,6 +88,35 @@ def started(command, table, *options, name="data.csv"):
         (PLOTS.assign(f=RNG.uniform(5, 9, 24)), ("--weight", "f"), "sample", {"weight": "f"}),
         (PLOTS[["volume"]].assign(N=500), (), "sample", {"size": "N"}),
         (PLOTS, ("--kind", "sample"), "sample", {"finite_population": False}),
+        (REGIONS | {"ha": [12.5, 30, 7], "n": [8, 9, 6]} | MOMENTS, (), "strata", {"size": "ha"}),
+        (
+            REGIONS | {"n_h": [8, 9, 6], "N_h": [80, 70, 99]} | MOMENTS,
+            (),
+            "strata",
+            {"size": "N_h"},
+        ),
+        (
+            REGIONS | {"count": [8, 9, 6], "total_population": [80, 70, 99]} | MOMENTS,
+            (),
+            "strata",
+            {"size": "total_population"},
+        ),
+        (
+            REGIONS | {"bills": [500, 120, 8], "value": [22500, 9600, 160]} | MOMENTS,
+            (),
+            "strata",
+            {"size": "bills"},
+        ),
+        (REGIONS | {"percent": [2, 33, 65]} | MOMENTS, (), "strata", {"finite_population": False}),
+        (CLASSES | {"share": [0.02, 0.03, 0.3, 0.65]} | P, (), "strata", {"size": "share"}),
+        (PLOTS.assign(hh_weight=RNG.uniform(5, 9, 24)), (), "sample", {"weight": "hh_weight"}),
+        (PLOTS.assign(birth_weight=RNG.uniform(2, 5, 24)), (), "frame", {"strata": ["stand"]}),
+        (
+            PLACES | {"village": CODES, "poor_share": RNG.random(60)},
+            (),
+            "clusters",
+            {"id": "village"},
+        ),
         (PLOTS, (), "frame", {"variables": ["volume"]}),
         (PLOTS.assign(N=8), (), "frame", {"variables": ["volume"]}),
         (
@@ -127,6 +157,24 @@ def test_a_variance_or_a_cv_stands_for_the_sd(command, columns, keys):
         (CLASSES | {"extent": [200, 150, 3200, 6450], "edge": [5, 7, 9, 400]} | P, "data.csv"),
         (PLOTS.assign(weight=RNG.uniform(5, 9, 24)), "data.csv"),
         (PLOTS, "pilot.csv"),
+        (PLOTS.assign(stand_area=SIZES / 7), "data.csv"),
+        (PLOTS.assign(inclusion_probability=8 / SIZES), "data.csv"),
+        (
+            REGIONS
+            | {
+                "urban": [90, 5, 70],
+                "rural": [10, 45, 30],
+                "male": [48, 26, 51],
+                "female": [52, 24, 49],
+            },
+            "data.csv",
+        ),
+        (REGIONS | {"host_hh": [90, 5, 70], "host_people": [410, 25, 330]}, "data.csv"),
+        (
+            CLASSES
+            | {"zone": list("aabb"), "population": [1200, 500, 800, 30], "idps": [30, 10, 0, 90]},
+            "data.csv",
+        ),
     ],
 )
 def test_an_unclear_table_gets_a_question(command, table, name):

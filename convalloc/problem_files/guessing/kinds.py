@@ -13,12 +13,13 @@ from convalloc.problem_files.guessing import names
 from convalloc.problem_files.guessing.columns import Columns, Guess, Told
 from convalloc.problem_files.guessing.names import named
 from convalloc.problem_files.guessing.summaries import (
+    FEW_STRATA,
     MOST_STRATA,
     as_clusters,
     as_strata,
     summaries,
 )
-from convalloc.problem_files.guessing.units import as_frame, as_sample
+from convalloc.problem_files.guessing.units import as_frame, as_sample, likely_strata
 from convalloc.tables import ranges
 
 _GUESSERS = {"clusters": as_clusters, "sample": as_sample, "strata": as_strata, "frame": as_frame}
@@ -84,7 +85,13 @@ def _of_any_kind(columns: Columns, told: Told) -> Guess:
         )
     if doubt := _doubt(columns, told):
         raise DataError(f"{table.source}: what is each row? {doubt} {_ANSWERS}")
-    return as_frame(columns, told)
+    guessed = as_frame(columns, told)
+    if len(table) <= FEW_STRATA:
+        guessed.notices.append(
+            f"The {len(table)} rows were taken for the whole population. If they are a pilot, give"
+            " --size, --weight or --kind sample."
+        )
+    return guessed
 
 
 def _strata_or_sample(columns: Columns, told: Told) -> Guess | None:
@@ -105,6 +112,12 @@ def _doubt(columns: Columns, told: Told) -> str | None:
         return "Its name suggests a sample, but no column gives the population's sizes."
     if weight := named(names.ANY_WEIGHT, columns.within(ranges.POSITIVE)):
         return f"The column {weight!r} may be a design weight, or a variable."
+    if chance := named(names.CHANCE, columns.within(ranges.RATE)):
+        return f"The column {chance!r} suggests a sample, whose weights would be 1 over it."
+    strata, sizes = likely_strata(columns, told), f"{names.COUNTED}|{names.AREA}"
+    size = named(sizes, columns.amounts(columns.within(ranges.NON_NEGATIVE)))
+    if size and strata and columns.count(strata) < rows and columns.is_constant(size, strata):
+        return f"The column {size!r} is the same throughout each stratum, as a pilot's sizes are."
     if told.strata:
         return (
             f"{listing(told.strata)} labels each row."
@@ -114,6 +127,13 @@ def _doubt(columns: Columns, told: Told) -> str | None:
     groups = [c for c in columns.categories([]) if c not in columns.numbers or columns.is_coded(c)]
     is_crossed = bool(groups) and columns.count(groups[:3]) == rows <= MOST_STRATA
     is_labelled = not groups and rows <= MOST_STRATA and rows in columns.distinct.values()
-    if is_crossed or (is_labelled and (rows < _FEW_ROWS or summaries(columns))):
+    is_named = any(
+        count == rows for c, count in columns.distinct.items() if c not in columns.numbers
+    )
+    if (
+        is_crossed
+        or (is_named and size and rows <= FEW_STRATA)
+        or (is_labelled and (rows < _FEW_ROWS or summaries(columns)))
+    ):
         return f"Its {counted(rows, 'row')} may be strata, but no column is plainly their size."
     return None

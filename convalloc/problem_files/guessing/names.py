@@ -8,10 +8,15 @@ from convalloc.tables import ranges
 SIZE = r"n_?h|size|count|units|(pop|population|stratum|frame)(_?size|_n)?|(number|no|n)_(of_)?units"
 # These may as well be a variable of a frame.
 COUNTED = (
-    r"(n_|no_|number_of_)?(households|hh|dwellings|inhabitants|persons|people|pixels|pixel_count)"
+    r"(n_|no_|number_of_|total_)?(households|hh|dwellings|inhabitants|population|persons|people"
+    r"|pixels|pixel_count)"
 )
+# Beside another size, these count the sample that gave the means.
+SAMPLED = r"n|n_?h|count|sample(_size|d)?"
 AREA = r"(.*_)?(area|hectares|ha|acres|km2|m2)(_(ha|km2|m2|acres))?"
-SHARE_OF_WHOLE = r"w_?h|w|weight|(stratum|area|population)_(weight|share|proportion)"
+SHARE_OF_WHOLE = (
+    r"w_?[hi]|w|weight|percent(age)?|pct|(stratum|area|population)_(weight|share|proportion)"
+)
 SUMMARIES = {
     "mean": r"mean|avg|average|m|y_?h",
     "variance": r"variance|var|s2|s2_?h|sigma2",
@@ -39,16 +44,21 @@ CLUSTER = (
 )
 CLUSTER_SIZE = rf"{SIZE}|n|((psu|cluster)_)?(mos|size)|{COUNTED}"
 DESIGN_WEIGHT = (
-    r"(design|sampling|sample|survey|base|final|p)_?(weight|wt|wgt)s?|pw|wgt|expansion_factor"
+    r"(design|sampling|sample|samp|survey|base|final|p|person|hh|household)_?(weight|wt)s?"
+    r"|(weight|wt)_?fin(al|l)?|pw|.*wgt.*|expansion_factor"
 )
 # A person or a parcel has a weight too.
-ANY_WEIGHT = r"weights?|wt|w"
+ANY_WEIGHT = r"(?!birth|body|net|gross|dry|fresh)(.*_)?(weights?|wt)|w"
+CHANCE = r"(inclusion|selection)_prob(ability)?"
 STRATUM_SIZE = rf"{SIZE}|fpc|stratum_area"
-# Parts of a population, which a wide table counts side by side.
-PART = (
-    r"(.*_)?(residents?|hosts?|displaced|idps?|returnees?|refugees?|migrants?|urban|rural|males?"
-    r"|females?|men|women|boys|girls|micro|small|medium|large|public|private)(_.*)?"
-    r"|(aged?_)?\d+_(\d+|plus)"
+# Ways to divide a population, whose parts a wide table counts side by side.
+DIVISIONS = (
+    r"residents?|hosts?|displaced|idps?|returnees?|refugees?|migrants?",
+    r"urban|rural",
+    r"males?|females?|men|women|boys|girls",
+    r"micro|small|medium|large",
+    r"public|private",
+    r"\d+_(?:\d+|plus)",
 )
 
 

@@ -1,11 +1,12 @@
 """Tables whose rows are strata or clusters."""
 
 import re
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
-from convalloc.errors import DataError
+from convalloc.errors import DataError, listing
 from convalloc.population.numbering import GROUP
 from convalloc.problem_files.guessing import names
 from convalloc.problem_files.guessing.columns import Columns, Guess, Told
@@ -13,16 +14,16 @@ from convalloc.problem_files.guessing.names import named, plain
 from convalloc.tables import ranges
 
 # A longer table with no standard deviations is more likely a frame.
-MOST_STRATA = 300
+FEW_STRATA, MOST_STRATA = 30, 300
 _SPREADS = ("sd", "variance", "cv")
 
 
-def summaries(columns: Columns) -> dict[str, dict[str, Any]]:
+def summaries(columns: Columns, sizes: Collection[str] = ()) -> dict[str, dict[str, Any]]:
     """Variables from columns such as `sd`, `sales_mean`, `mean_sales`, `S1` and `p_smokers`."""
     found: dict[str, dict[str, str]] = {}
     shares = columns.within(ranges.SHARE)
     has_s1 = named("s1", columns.numbers)
-    for column in columns.numbers:
+    for column in [own for own in columns.numbers if own not in sizes]:
         for key, word in names.SUMMARIES.items():
             pattern = rf"(?:{word})(?:_(?:of_)?(.+)|(\d+))?|(.+?)_(?:{word})"
             match = re.fullmatch(pattern, plain(column))
@@ -59,7 +60,10 @@ def as_clusters(columns: Columns, told: Told) -> Guess | None:
         code = max(others, key=columns.distinct.__getitem__, default=None)
     counts = [column for column in columns.within(ranges.COUNT_OR_ZERO) if column != code]
     size = told.size[0] if told.size else named(names.CLUSTER_SIZE, counts)
-    if code is None or size is None or len(told.size) > 1 or (summaries(columns) and not told.kind):
+    # A long list may give a share for each cluster. A short one with shares is of strata.
+    found = summaries(columns).values()
+    is_summary = any("proportion" not in keys or len(columns.table) <= FEW_STRATA for keys in found)
+    if code is None or size is None or len(told.size) > 1 or (is_summary and not told.kind):
         return None
     groups = columns.categories([code, size, *columns.fieldwork.values()])
     strata = told.strata or [c for c in (named(names.STRATUM, columns.distinct), *groups) if c][:1]
@@ -71,13 +75,8 @@ def as_clusters(columns: Columns, told: Told) -> Guess | None:
 
 def as_strata(columns: Columns, told: Told) -> Guess | None:
     table = columns.table
-    variables = {
-        name: keys
-        for name, keys in summaries(columns).items()
-        if not {*keys.values()} & {*told.size}
-    }
-    sizes = told.size or _sizes(columns, variables, told)
-    variables = {name: keys for name, keys in variables.items() if not {*keys.values()} & {*sizes}}
+    sizes = told.size or _sizes(columns, summaries(columns), told)
+    variables = summaries(columns, sizes)
     taken = {*columns.fieldwork.values(), *(c for own in variables.values() for c in own.values())}
     if not sizes:
         return None
@@ -95,7 +94,13 @@ def as_strata(columns: Columns, told: Told) -> Guess | None:
         fieldwork.pop("take_all", None)
         fieldwork["finite_population"] = False  # type: ignore[assignment]
     groups = [GROUP] * (len(sizes) > 1) + columns.categories(taken | set(sizes))
-    return Guess("strata", keys | fieldwork, groups, variables)
+    guessed = Guess("strata", keys | fieldwork, groups, variables)
+    if unused := columns.amounts(c for c in columns.numbers if c not in (*taken, *sizes, *ids)):
+        guessed.notices.append(
+            f"{table.source}: the sizes are read from {listing(sizes)}, and no use is made of"
+            f" {listing(unused)}. --size names other sizes."
+        )
+    return guessed
 
 
 def is_only_a_weight(columns: Columns, size: str) -> bool:
@@ -109,27 +114,52 @@ def _sizes(columns: Columns, variables: dict[str, dict[str, Any]], told: Told) -
     taken = {*columns.fieldwork.values(), *(c for own in variables.values() for c in own.values())}
     free = [c for c in columns.within(ranges.NON_NEGATIVE) if c not in (*taken, *told.strata)]
     counts = [column for column in columns.within(ranges.COUNT_OR_ZERO) if column in free]
-    if "N" in free:
-        return ["N"]
-    is_summarised = bool(variables) or told.kind == "strata"
+    if capital := next((c for c in free if re.fullmatch(r"N(_?[hH])?", c.strip())), None):
+        return [capital]
+    if parts := _parts(columns, free, counts):
+        return parts
+    # A long table with only a variance beside a count is more likely a frame.
+    is_summarised = told.kind == "strata" or any(
+        len(table) <= FEW_STRATA or own.keys() != {"variance"} for own in variables.values()
+    )
     if is_summarised or len(table.columns) == 2:
+        others = [column for column in free if not named(names.SAMPLED, [column])]
         weights = f"{names.SIZE}|{names.COUNTED}|{names.AREA}|{names.SHARE_OF_WHOLE}"
-        size = named(names.SIZE, counts) or named("n", counts)
-        if size := size or (named(weights, free) if is_short else None):
+        size = named(names.SIZE, [column for column in counts if column in others])
+        size = size or named(weights, others if is_short else ()) or named(names.SAMPLED, counts)
+        if size:
             return [size]
     if any(len(own) > 1 for own in variables.values()) and (amounts := columns.amounts(counts)):
-        return [max(amounts, key=lambda column: columns.numbers[column].sum())]
-    if not is_short:
-        return []
-    parts = [column for column in counts if named(names.PART, [column])]
-    others = [c for c in free if c not in parts and not named("total|all|sum", [c])]
-    if len(parts) > 1 and not columns.amounts(others):
-        return parts
-    wholes = [c for c in columns.within(ranges.SHARE) if abs(columns.numbers[c].sum() - 1) < 2e-3]
-    if is_summarised and len(wholes) == 1 and (wholes[0] in free or len(variables) > 1):
+        amounts = [c for c in amounts if not _is_a_total(columns, c, amounts, variables)]
+        return sorted(amounts, key=lambda column: columns.numbers[column].sum())[-1:]
+    shares = columns.within(ranges.SHARE)
+    wholes = [c for c in shares if abs(columns.numbers[c].sum() - 1) < 2e-3]
+    if is_short and len(wholes) == 1 and summaries(columns, wholes):
         return wholes
     amounts = columns.amounts(free)
     return amounts if told.kind == "strata" and len(amounts) == 1 else []
+
+
+def _parts(columns: Columns, free: list[str], counts: list[str]) -> list[str]:
+    """Counts that divide each row's units in one way, such as `urban_hh` and `rural_hh`."""
+    amounts = columns.amounts(c for c in free if not named("total|all|sum", [c]))
+    if not 1 < len(amounts) <= len({*amounts} & {*counts}) or len(columns.table) > MOST_STRATA:
+        return []
+    for division in names.DIVISIONS:
+        found = [re.fullmatch(rf"(.*_)?(?:{division})(_.*)?", plain(c)) for c in amounts]
+        if all(found) and len({own.groups() for own in found if own}) == 1:
+            return amounts
+    return []
+
+
+def _is_a_total(
+    columns: Columns, column: str, counts: list[str], variables: dict[str, dict[str, Any]]
+) -> bool:
+    """Whether it is another count times a mean, as a book value is."""
+    values = columns.numbers
+    means = [values[own["mean"]] for own in variables.values() if "mean" in own]
+    products = (values[other] * mean for other in counts if other != column for mean in means)
+    return any(np.allclose(values[column], product, rtol=0.02) for product in products)
 
 
 def row_labels(columns: Columns, stated: list[str], taken: set[str]) -> list[str]:
