@@ -69,3 +69,8 @@ def common_or(values: Iterable[float], symbol: str) -> str:
     """The one value that all have, or else a symbol for them."""
     distinct = set(values)
     return f"{distinct.pop():g}" if len(distinct) == 1 else symbol
+
+
+def excess_over_bound(gap: float) -> str:
+    """A gap below 1 is a share of a design's objective. This gives it as a share of the bound."""
+    return quantity(gap / (1 - gap), "ratio", 2, 1)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from convalloc._arrays import Floats
-from convalloc._words import counted, number, quantity
+from convalloc._words import counted, excess_over_bound, number, quantity
 from convalloc.errors import InfeasibleError
 from convalloc.model.audit import Audit
 from convalloc.model.solved import WholeStatus
@@ -110,9 +110,7 @@ def whole_sentence(
     bound = f"{quantity(whole.lower_bound, unit, 6, -1)}{proviso}"
     if whole.gap >= 1:
         return f"{reached}. The best possible is at least {bound}."
-    # The gap is a share of this design's objective, and the excess a share of the bound.
-    excess = whole.gap / (1 - whole.gap)
     return (
-        f"{reached}, at most {quantity(excess, 'ratio', 2, 1)} above the best possible"
+        f"{reached}, at most {excess_over_bound(whole.gap)} above the best possible"
         f" (bound {bound})."
     )

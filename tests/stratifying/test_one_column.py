@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 import convalloc as ca
-from convalloc.studies.stratifying import classical
+from convalloc.studies.stratifying import classical, contents
+from convalloc.studies.stratifying.choice import Standing
 from convalloc.studies.stratifying.search import one_column
 from convalloc.studies.stratifying.search.dominance import undominated
 from convalloc.studies.stratifying.search.pools import Pools
@@ -155,3 +156,12 @@ def test_only_beaten_designs_are_let_go(columns):
     kept = undominated(groups, values, values.sum(axis=1))
     covers = (values[kept] <= values[:, None]).all(axis=2) & (groups[kept] == groups[:, None])
     assert covers.any(axis=1).all() and len(kept) < 100
+
+
+def test_the_excess_over_other_cuts_is_a_share_of_their_bound():
+    strata = ca.Strata.from_frame({"x": np.arange(1.0, 41) ** 2}, variables="x")
+    problem = ca.Problem(strata, minimize=ca.SampleSize(), subject_to={"cv": ca.CV() <= 0.1})
+    chosen = ca.stratify(problem, cut="x", count=2)
+    # A design of 100 units over a bound of 50 may be twice the best.
+    words = contents.verdict(chosen._choice, Standing(50, 0.5), chosen._solved)
+    assert "at most 100% above" in words

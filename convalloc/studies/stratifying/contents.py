@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from convalloc._words import counted, quantity
+from convalloc._words import counted, excess_over_bound, quantity
 from convalloc.model.solved import Solved
 from convalloc.population.subdividing.rules import exact_text
 from convalloc.problem.sentences import wording_of
@@ -70,8 +70,8 @@ def verdict(choice: Choice, standing: Standing, solved: Solved) -> str:
         return f"No strata by {by} were found on which whole sizes meet the limits. Some may exist"
     if standing.proven:
         return f"{chosen}, proved best: no {allowed} do better in whole numbers"
-    if standing.gap is not None:
-        return f"{chosen}, at most {quantity(standing.gap, 'ratio', 2, 1)} above the best {allowed}"
+    if standing.gap is not None and standing.gap < 1:
+        return f"{chosen}, at most {excess_over_bound(standing.gap)} above the best {allowed}"
     return f"{chosen}, the best that the search found. Better ones may exist"
 
 
