@@ -104,3 +104,9 @@ def largest_remainders(sizes: Floats, total: float, urgency: Floats | float = 0.
     order = np.argsort(-np.round(sizes - whole + urgency, 9), kind="stable")
     whole[order[: max(round(total - whole.sum()), 0)]] += 1
     return whole
+
+
+def snapped_to_whole(values: Floats) -> Floats:
+    """Arithmetic leaves sizes such as 76.99999999999999, which are meant to be whole."""
+    whole = np.round(values)
+    return np.where(np.abs(values - whole) <= 1e-12 * values, whole, values)

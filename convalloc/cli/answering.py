@@ -33,7 +33,7 @@ def solved_with(problem: "Problem", quota: int | None, **settings: Any) -> "Resu
     return problem.solve(**settings)
 
 
-def _finish(result: "Result", output: Output) -> None:
+def finish(result: "Result", output: Output) -> None:
     output.deliver(result)
     if result.status == "infeasible":
         raise typer.Exit(INFEASIBLE)
@@ -59,7 +59,7 @@ def solve(
     stated = read_problem(problem, data=data)
     output = Output(stated, out, as_json, everything)
     search = {"exact": exact, "time_limit": time_limit, "max_conflicts": max_conflicts}
-    _finish(solved_with(stated, quota, route=route, solver=solver, **search), output)
+    finish(solved_with(stated, quota, route=route, solver=solver, **search), output)
 
 
 @commands.command()
@@ -198,7 +198,7 @@ def bethel(
             if path is not None:
                 write_table(table, name, path, output.inputs, replace=True)
                 say(f"Wrote {path}")
-    _finish(result, output)
+    finish(result, output)
 
 
 def _refuse_shared_names(paths: list[Path]) -> None:

@@ -7,7 +7,8 @@ import typer
 from typer import Option
 
 from convalloc.cli import options as shared
-from convalloc.cli.output import INFEASIBLE, Output, say, write_table
+from convalloc.cli.answering import finish
+from convalloc.cli.output import Output, say, write_table
 from convalloc.cli.reading import refuse_piped
 from convalloc.errors import InputError
 
@@ -59,6 +60,4 @@ def stratify(
         text = with_rules_of(chosen, source, write_problem)
         write_whole(write_problem, text.encode(), output.inputs, replace=force)
         say(f"Wrote {write_problem}")
-    output.deliver(chosen)
-    if chosen.status == "infeasible":
-        raise typer.Exit(INFEASIBLE)
+    finish(chosen, output)

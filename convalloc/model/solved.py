@@ -211,10 +211,10 @@ class Solved:
 
     def _by_largest_remainders(self, found: Audit) -> Audit:
         """Where the objective does not care, the usual rounding, if that is as good."""
-        if self.open is None or self.whole.step != 1:
+        if self.open is None or self.whole.step != 1 or self.compiled.design.is_fitted:
             return found
         x = self.compiled.design.rounded_among(self.solution.x, found.x, self.open)
-        if (x > self.program.upper).any() or self.compiled.design.is_fitted:
+        if (x > self.program.upper).any():
             return found
         rounded = Audit.of(self.compiled, x)
         is_feasible = self.program.given(rounded.own).violation(x) <= 1e-13

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from convalloc._arrays import Flags, Floats, sums
+from convalloc._arrays import Flags, Floats, snapped_to_whole, sums
 from convalloc.errors import DataError, InputError
 from convalloc.population.designs.base import SamplingDesign
 from convalloc.population.population import Population
@@ -62,8 +62,7 @@ def read_allocation(
                 raise InputError(f"{what} gives units to stratum {label!r}, whose size is 0.")
     n = population.cells.per_stratum(allocation, ranges.NON_NEGATIVE, what)
     if whole:
-        # Arithmetic leaves sizes such as 76.99999999999999.
-        n = np.where(np.abs(n - np.round(n)) <= 1e-12 * n, np.round(n), n)
+        n = snapped_to_whole(n)
     faults = {"at most its size": n > population.most * (1 + 1e-9)}
     faults["a whole number of units"] = (n != np.floor(n)) & whole
     for expected, bad in faults.items():
@@ -115,7 +114,7 @@ def read_point(
             if found := table.find(name + suffix) or table.find(name):
                 given[name] = _from_table(Table(allocation), population, column, other=found)
     for name, values in given.items():
-        values = values[~values.index.isin(population.cells.left_out)]
+        values = by_label.without(values, population.cells.left_out)
         aligned = by_label.align(values, population.labels, "stratum", "The allocation")
         columns[name] = aligned.to_numpy(np.float64)
     x = design.point_from(columns)

@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from convalloc._arrays import Flags, Floats, Ints, Labels, frozen, sums
+from convalloc._arrays import Flags, Floats, Ints, Labels, frozen, snapped_to_whole, sums
 from convalloc.errors import DataError, InputError, unknown
 from convalloc.tables import by_label, ranges
 from convalloc.tables.ranges import Range
@@ -55,8 +55,7 @@ class Cells:
     @cached_property
     def stratum_size(self) -> Floats:
         """Weights such as 144 / 7 add up to a whole number only but for rounding."""
-        sizes, whole = self.summed_counts, np.round(self.summed_counts)
-        return frozen(np.where(np.abs(sizes - whole) <= 1e-12 * sizes, whole, sizes))
+        return frozen(snapped_to_whole(self.summed_counts))
 
     @property
     def seen(self) -> Floats:

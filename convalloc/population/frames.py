@@ -6,7 +6,6 @@ from itertools import combinations, product
 from typing import Any, Literal, Self, TypeAlias, get_args
 
 import numpy as np
-import pandas as pd
 
 from convalloc._arrays import Floats, Labels, ratio, sums
 from convalloc._words import counted
@@ -139,26 +138,14 @@ def _numbers(table: Table, name: str) -> Floats:
 
 def _numbered_categories(table: Table, name: str) -> tuple[Floats, Labels]:
     """Each row's category, counted from 1 so that a zero is in none, and NaN where it is empty."""
-    column = table.resolve(name)
-    cells = table.data[column]
-    numbers = pd.to_numeric(cells.astype(object), errors="coerce").to_numpy(
-        np.float64, na_value=np.nan
-    )
-    empty = (cells.astype("string").fillna("") == "").to_numpy(dtype=bool)
-    empty = empty | table.missing_codes(column).found_in(cells, numbers)
-    codes = np.full(len(table), np.nan)
-    if empty.all():
-        return codes, np.array([], dtype=object)
-    filled = table.part(np.flatnonzero(~empty))
-    filled.notices = table.notices
-    own, labels = filled.codes([name])
+    codes, labels = table.codes_or_empty(name)
     if len(labels) > MOST_CATEGORIES:
         raise DataError(
-            f"{table.source}, column {column!r} has {len(labels):,} categories; the limit is"
-            f" {MOST_CATEGORIES}. Merge some, or name it in variables if it holds amounts."
+            f"{table.source}, column {table.resolve(name)!r} has {len(labels):,} categories; the"
+            f" limit is {MOST_CATEGORIES}. Merge some, or name it in variables if it holds"
+            " amounts."
         )
-    codes[~empty] = own + 1
-    return codes, labels
+    return np.where(codes < 0, np.nan, codes + 1), labels
 
 
 def _treated(

@@ -84,13 +84,14 @@ def checked_flag(finite_population: object) -> bool:
 def _counts(table: Table, name: str, is_finite: bool) -> Floats:
     if not is_finite:
         return table.numbers(name, ranges.NON_NEGATIVE)
-    column = table.resolve(name)
-    values = table.parsed(column)[0]
-    if (is_fraction := (values > 0) & (values % 1 > 0)).any():
-        table.reject(
-            column, is_fraction, ranges.COUNT_OR_ZERO.expected, f"Correct it. {NOT_COUNTS}"
-        )
-    return table.numbers(name, ranges.COUNT_OR_ZERO)
+    column, allowed = table.resolve(name), ranges.COUNT_OR_ZERO
+    try:
+        return table.numbers(name, allowed)
+    except DataError:
+        values = table.parsed(column)[0]
+        if (is_fraction := (values > 0) & (values % 1 > 0)).any():
+            table.reject(column, is_fraction, allowed.expected, f"Correct it. {NOT_COUNTS}")
+        raise
 
 
 def _stack(table: Table, sizes: dict[str, Floats]) -> str:

@@ -88,6 +88,12 @@ class Population:
     def variables(self) -> tuple[str, ...]:
         return (*(name for name in self.moments if name not in self.auxiliaries), *self.ratios)
 
+    @property
+    def numeric_columns(self) -> tuple[str, ...]:
+        """The variables and auxiliaries that were read as numbers, and are no category's share."""
+        shares = {name for own in self.categories.values() for name in own}
+        return tuple(name for name in self.moments if name not in shares)
+
     def named(self, name: str) -> tuple[str, ...]:
         """The variables that a name stands for: itself, or the shares of a column's categories."""
         if name not in (*self.moments, *self.ratios, *self.categories):

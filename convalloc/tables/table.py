@@ -135,6 +135,21 @@ class Table:
             )
         return codes, labels
 
+    def codes_or_empty(self, name: str) -> tuple[Ints, Labels]:
+        """One column's `codes`, with -1 for an empty cell or a missing code."""
+        column = self.resolve(name)
+        cells = self.data[column]
+        is_empty = (cells.astype("string").fillna("") == "").to_numpy(dtype=bool)
+        if self.declared:
+            numbers = pd.to_numeric(cells.astype(object), errors="coerce").astype(np.float64)
+            is_empty = is_empty | self.missing_codes(column).found_in(cells, numbers.to_numpy())
+        codes, labels = np.full(len(self), -1), np.array([], dtype=object)
+        if not is_empty.all():
+            filled = self.part(np.flatnonzero(~is_empty)) if is_empty.any() else self
+            filled.notices = self.notices
+            codes[~is_empty], labels = filled.codes([column])
+        return codes, labels
+
     def name_rows(self, kind: str, names: Sequence[str]) -> tuple[Ints, Labels]:
         """The `codes` of these columns. From now on an error says which `kind` a row belongs to."""
         codes, labels = self.codes(names)

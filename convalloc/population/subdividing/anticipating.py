@@ -27,8 +27,7 @@ def anticipated(population: Population, table: Table, model: Any) -> dict[str, M
     """For each modelled variable, every unit's expected value and its variance about that."""
     if not isinstance(model, Mapping) or not model:
         raise InputError(f"model must give variables their keys, as {_EXAMPLE}.")
-    shares = {name for own in population.categories.values() for name in own}
-    known = [name for name in population.moments if name not in shares]
+    known = population.numeric_columns
     if not any(isinstance(keys, Mapping) for keys in model.values()):
         # Keys alone stand for every variable.
         model = {name: model for name in known if name not in population.auxiliaries}

@@ -30,16 +30,7 @@ def read_columns(table: Table, numeric: Sequence[str], classes: Sequence[str]) -
 
 def _classes(table: Table, name: str) -> pd.Categorical:
     """In the order of their numbers if they all are numbers, and else of the alphabet."""
-    cells = table.data[column := table.resolve(name)]
-    is_empty = (cells.astype("string").fillna("") == "").to_numpy(dtype=bool)
-    if table.declared:
-        numbers = pd.to_numeric(cells.astype(object), errors="coerce").astype(np.float64)
-        is_empty = is_empty | table.missing_codes(column).found_in(cells, numbers.to_numpy())
-    codes, labels = np.full(len(table), -1), np.array([], dtype=object)
-    if not is_empty.all():
-        filled = table.part(np.flatnonzero(~is_empty)) if is_empty.any() else table
-        filled.notices = table.notices
-        codes[~is_empty], labels = filled.codes([column])
+    codes, labels = table.codes_or_empty(name)
     values = pd.to_numeric(pd.Series(labels, dtype=object), errors="coerce").astype(np.float64)
     order = np.argsort(labels if values.isna().any() else values.to_numpy(), kind="stable")
     ranks = np.append(np.argsort(order), -1)[codes]

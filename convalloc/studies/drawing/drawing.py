@@ -107,9 +107,8 @@ def draw_with_notices(
     else:
         assert listed is not None
         drawn = listed.draw_clusters(x, lottery)
-    shares = {name for own in population.categories.values() for name in own}
-    numeric = tuple(name for name in population.unit_values or () if name not in shares)
-    sample = sample_table(table, drawn, own_names, numeric if frame is None else ())
+    numeric = population.numeric_columns if has_units and frame is None else ()
+    sample = sample_table(table, drawn, own_names, numeric)
     of_the_frame = [] if frame is None else table.notices
     return sample, [*of_the_frame, *notices, *_cautions(compiled, n)]
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from convalloc._arrays import Floats
+from convalloc._arrays import Floats, snapped_to_whole
 from convalloc._words import counted
 from convalloc.errors import InputError, listing, unknown
 from convalloc.model.audit import Audit
@@ -68,9 +68,7 @@ class Sizes:
         if problem.quota != 1:
             raise InputError("A rule's sizes are not multiples of a quota. Leave the quota out.")
         size = ranges.POSITIVE.check(self.size, "The size")
-        whole = ranges.COUNT.check(
-            round(size) if abs(size - round(size)) < 1e-12 * size else size, "The size"
-        )
+        whole = ranges.COUNT.check(snapped_to_whole(np.array(size)).item(), "The size")
         return rule.allocate(problem, whole).reindex(problem.strata.labels).to_numpy()
 
     def _compared(self, table: pd.DataFrame) -> pd.DataFrame:

@@ -90,8 +90,7 @@ class Stratification(Result):
         """The frame with a column `stratum`. One that it had already becomes `frame_stratum`."""
         population = self._compiled.population
         cells, (made,) = population.cells, population.cells.id_columns
-        shares = {name for own in population.categories.values() for name in own}
-        numeric = [name for name in population.unit_values or () if name not in shares]
+        numeric = list(population.numeric_columns)
         numeric += map(str, self._choice.columns.select_dtypes("number").columns)
         labels = {EACH_STRATUM: cells.stratum_labels[cells.stratum_of]}
         everyone = Drawn(np.arange(len(cells.table)), labels)
